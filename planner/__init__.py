@@ -1,0 +1,1 @@
+"""From a network and demands to a plan."""

@@ -1,0 +1,166 @@
+"""Judge any plan by its own contents: routes, bounds, capacities and certificates."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from wanloom.errors import quote
+from wanloom.model.availability import certify
+from wanloom.model.classification import overlap_problems
+from wanloom.model.demand import LATENCY_TOLERANCE_MS, Pair
+from wanloom.model.network import Network, Tunnel
+from wanloom.model.plan import PairKey, Plan
+from wanloom.model.quantities import format_bandwidth
+from wanloom.model.rates import BANDWIDTH_TOLERANCE, reserved_load
+from wanloom.model.validation import demand_problems, network_problems, repeats, walk_fault
+
+PROBABILITY_TOLERANCE = 1e-12
+"""Room for another tool's floating-point sums. The certificates that wanloom writes need none."""
+
+
+@dataclass(frozen=True)
+class Audit:
+    """The result of checking a plan. Certificates are recomputed only if everything that the plan names exists."""
+
+    faults: tuple[str, ...]
+    availability_by_demand: dict[str, float]
+
+    @property
+    def ok(self) -> bool:
+        return not self.faults
+
+
+def audit(plan: Plan) -> Audit:
+    problems = network_problems(plan.network) or demand_problems(plan.network, plan.demands)
+    if faults := [problem.message for problem in problems] or list(_name_faults(plan)):
+        return Audit(tuple(faults), {})
+    certificates = certify(plan)
+    faults = [
+        *_table_faults(plan),
+        *_backup_faults(plan),
+        *_pair_faults(plan),
+        *_match_faults(plan),
+        *_capacity_faults(plan),
+        *_demand_faults(plan, certificates),
+    ]
+    return Audit(tuple(faults), certificates)
+
+
+def describe_down(down: frozenset[str]) -> str:
+    return f"{', '.join(sorted(down)) or 'nothing'} down"
+
+
+def _name_faults(plan: Plan) -> Iterator[str]:
+    """Tunnels are walks, and whatever is named exists."""
+    for name, tunnel in plan.tunnels.items():
+        if fault := walk_fault(plan.network, tunnel):
+            yield f"tunnel {quote(name)} {fault}"
+    tunnels = [
+        (f"demand {quote(demand.id)}", name)
+        for demand in plan.demands
+        for pair in demand.pairs
+        for name in (*pair.reserved_bps, *pair.fallback)
+    ]
+    tunnels += [("a backup", name) for backup in plan.backups for name in (backup.tunnel, backup.via)]
+    links = [("a backup", backup.link) for backup in plan.backups]
+    for number, table in enumerate(plan.failover, 1):
+        user = f"failover table {number}"
+        links += [(user, link) for link in table.down]
+        tunnels += [(user, name) for change in table.changes for name in change.reserved_bps]
+        keys = [PairKey(change.demand, change.pair) for change in table.changes]
+        for key in keys:
+            if key not in plan.pair_by_key:
+                yield f"{user} changes pair {key.pair} of {quote(key.demand)}, which is no pair of an admitted demand"
+        for place, _ in repeats((key, key) for key in keys):
+            yield f"{user} changes pair {place[1]} of {quote(place[0])} twice"
+    yield from (f"{user} names the unknown tunnel {quote(name)}" for user, name in tunnels if name not in plan.tunnels)
+    known = plan.network.link_by_name
+    yield from (f"{user} names the unknown link {quote(name)}" for user, name in links if name not in known)
+
+
+def _table_faults(plan: Plan) -> Iterator[str]:
+    for number, down in enumerate(plan.down_by_table[1:], 1):
+        if not down:
+            yield f"failover table {number} has no link down, so the normal reservations would never apply"
+        elif (active := plan.active_table(down)) != number:
+            yield f"failover table {number} ({describe_down(down)}) can never be active; move it before table {active}"
+
+
+def _backup_faults(plan: Plan) -> Iterator[str]:
+    seen = set()
+    for backup in plan.backups:
+        tunnel, via = plan.tunnels[backup.tunnel], plan.tunnels[backup.via]
+        name = f"the backup of tunnel {quote(backup.tunnel)} for link {quote(backup.link)}"
+        starts_there = (via.sites[0], backup.link) in tunnel.hops
+        if not starts_there or backup.link in via.links or via.sites[-1] != tunnel.sites[-1]:
+            yield f"{name} does not lead from that link, and around it, to the tunnel's destination"
+        if (key := (backup.tunnel, backup.link, via.sites[0])) in seen:
+            yield f"{name} appears twice"
+        seen.add(key)
+
+
+def _pair_faults(plan: Plan) -> Iterator[str]:
+    for key, pair in plan.pair_by_key.items():
+        if pair.requested_bps is not None and pair.bandwidth_bps > pair.requested_bps * (1 + BANDWIDTH_TOLERANCE):
+            yield f"{plan.describe(key)} is granted more than it requested"
+        for name in plan.tunnels_of(key):
+            tunnel = plan.tunnels[name]
+            if (tunnel.sites[0], tunnel.sites[-1]) != (pair.src, pair.dst):
+                yield f"{plan.describe(key)}: tunnel {quote(name)} joins other sites"
+            if not pair.avoid and pair.max_latency_ms is None:
+                continue
+            if fault := _bound_fault(plan.network, pair, tunnel, ()):
+                yield f"{plan.describe(key)}: tunnel {quote(name)} {fault}"
+            for index, (site, link) in enumerate(tunnel.hops):
+                via = plan.backup(name, site, link)
+                if via and (fault := _bound_fault(plan.network, pair, via, tunnel.links[:index])):
+                    yield f"{plan.describe(key)}: the backup of tunnel {quote(name)} for link {quote(link)} {fault}"
+
+
+def _bound_fault(network: Network, pair: Pair, tunnel: Tunnel, links_before: tuple[str, ...]) -> str | None:
+    if avoided := next((name for name in pair.avoid if name in tunnel.sites or name in tunnel.links), None):
+        return f"crosses {quote(avoided)}, which the pair must avoid"
+    latency_ms = network.latency_ms(links_before + tunnel.links)
+    if pair.max_latency_ms is not None and latency_ms > pair.max_latency_ms + LATENCY_TOLERANCE_MS:
+        return f"takes {latency_ms:g} ms, above the pair's max_latency of {pair.max_latency_ms:g} ms"
+    return None
+
+
+def _match_faults(plan: Plan) -> Iterator[str]:
+    def near_attachment(pair: Pair) -> str | None:
+        site = plan.network.site_by_name[pair.src]
+        return site.attachment(pair.src_attachment).name if site.attachments else None
+
+    pairs = {
+        (index, position): pair.model_copy(update={"src_attachment": near_attachment(pair)})
+        for index, demand in enumerate(plan.demands)
+        for position, pair in enumerate(demand.pairs)
+        if demand.admitted
+    }
+    return (problem.message for problem in overlap_problems(plan.demands, pairs))
+
+
+def _capacity_faults(plan: Plan) -> Iterator[str]:
+    for table, down in enumerate(plan.down_by_table):
+        for (site, link), bps in reserved_load(plan, table).items():
+            capacity_bps = plan.network.link_by_name[link].capacity_from(site)
+            if bps > capacity_bps * (1 + BANDWIDTH_TOLERANCE):
+                amounts = f"{format_bandwidth(bps)} reserved, of {format_bandwidth(capacity_bps)}"
+                yield f"link {quote(link)} from {site} has {amounts}, with {describe_down(down)}"
+
+
+def _demand_faults(plan: Plan, certificates: dict[str, float]) -> Iterator[str]:
+    for demand in plan.demands:
+        name, claim, target = f"demand {quote(demand.id)}", demand.availability, demand.required_availability
+        if not demand.admitted:
+            if claim or any(bps for pair in demand.pairs for bps in pair.reserved_bps.values()):
+                yield f"{name} is rejected, but has a reservation or an availability"
+            continue
+        certificate = certificates[demand.id]
+        if certificate < target - (PROBABILITY_TOLERANCE if target < 1 else 0):
+            yield f"{name} is admitted at {target}, but its reservations certify only {certificate}"
+        elif claim > certificate + PROBABILITY_TOLERANCE:
+            yield f"{name} claims an availability of {claim}, but its reservations certify only {certificate}"
+        elif claim < target - PROBABILITY_TOLERANCE:
+            yield f"{name} is admitted at {target}, but claims only {claim}"
+        if demand.meets_target and certificate < (demand.requested_availability or 0) - PROBABILITY_TOLERANCE:
+            yield f"{name} is said to meet {demand.requested_availability}, but certifies only {certificate}"

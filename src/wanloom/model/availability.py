@@ -1,0 +1,178 @@
+"""Certificates: the probability that a demand is served, exactly or as a lower bound.
+
+The states are split into cases with one active table each (`risks.split_by_table`). Inside a case the risks are still
+independent, so the chance that a demand goes short follows by conditioning on one group of risks after another. All
+cases are computed at once, as a vector. No state is enumerated and none is ignored.
+"""
+
+from collections.abc import Iterable, Sequence, Set
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wanloom.model.plan import NORMAL, PairKey, Plan, PlannedDemand
+from wanloom.model.rates import BANDWIDTH_TOLERANCE, live_reservations
+from wanloom.model.risks import Risks, bits, split_by_table
+
+Vector = NDArray[np.float64]
+
+MAX_STEPS = 3000
+"""Conditioning steps for one exact answer. A demand that needs more gets a bound."""
+DIGITS = 14
+"""Decimals of a certificate. Rounding there removes the noise of floating point, so 1 - 0.001 meets 99.9%."""
+_MAX_DEPTH = 250  # Keeps the recursion well inside Python's limit.
+_MAX_CACHED_NUMBERS = 20_000_000
+
+
+class Need(NamedTuple):
+    """A pair is served if the shares on its live tunnels add up to `share`. A tunnel is (its risks, its share)."""
+
+    share: float
+    tunnels: tuple[tuple[int, float], ...]
+
+
+Needs = frozenset[Need]
+
+
+def need_of(bandwidth_bps: float, reservations: Iterable[tuple[int, float]]) -> Need:
+    """The need of a pair with these (risks, bps) reservations."""
+    if not bandwidth_bps:
+        return Need(0, ())
+    shares = ((mask, min(1.0, bps / bandwidth_bps)) for mask, bps in reservations)
+    return Need(1 - BANDWIDTH_TOLERANCE, tuple(sorted(shares)))
+
+
+def availability_from(loss: float) -> float:
+    """The certificate for a probability of going short. It is 1 only if nothing can go wrong."""
+    return 1.0 if loss == 0 else max(0.0, min(round(1 - loss, DIGITS), 1 - 10**-DIGITS))
+
+
+class _TooHardError(Exception):
+    pass
+
+
+class Certifier:
+    """Loss probabilities on one network with one order of tables."""
+
+    def __init__(self, risks: Risks, down_by_table: Sequence[Set[str]]) -> None:
+        cases, self.uncovered = split_by_table(risks, down_by_table)
+        self.risks = risks
+        self._table_count = len(down_by_table)
+        self._table = np.array([case.table for case in cases], dtype=np.intp)
+        self._weight = np.array([case.probability for case in cases])
+        with np.errstate(divide="ignore"):
+            log_holds = np.log1p(-np.array(risks.probability))
+        self._log_holds = np.repeat(log_holds[:, None], len(cases), axis=1)
+        for index, case in enumerate(cases):
+            self._log_holds[list(bits(case.held)), index] = 0
+            self._log_holds[list(bits(case.failed)), index] = -np.inf
+        self._never, self._always = np.zeros(len(cases)), np.ones(len(cases))
+        self._failure_by_mask: dict[int, Vector] = {}
+        self._loss_by_needs: dict[Needs, Vector] = {}
+
+    def loss_by_table(self, needs: Iterable[Need]) -> Vector:
+        """For each table, an upper bound on the probability that it is active and one of `needs` is not met."""
+        key = frozenset(needs)
+        if key not in self._loss_by_needs:
+            if (len(self._loss_by_needs) + len(self._failure_by_mask)) * len(self._weight) > _MAX_CACHED_NUMBERS:
+                self._loss_by_needs.clear()
+                self._failure_by_mask.clear()
+            by_case = self._weight * self._bound(key)
+            self._loss_by_needs[key] = np.bincount(self._table, by_case, self._table_count).astype(np.float64)
+        return self._loss_by_needs[key]
+
+    def _bound(self, needs: Needs) -> Vector:
+        """Exact if that is affordable. Otherwise the better of the union bound and a bound on the failures followed."""
+        try:
+            return self._loss(_given(needs, 0, 0), None, {}, 0)
+        except _TooHardError:
+            best = self._always
+        if len(needs) > 1:
+            best = np.minimum(best, sum(self._bound(frozenset([need])) for need in sorted(needs)))
+        for failures in range(len(self.risks.links)):
+            try:
+                best = np.minimum(best, self._loss(_given(needs, 0, 0), failures, {}, 0))
+            except _TooHardError:
+                break
+        return best
+
+    def _loss(
+        self, needs: Needs | None, failures: int | None, known: dict[tuple[Needs, int | None], Vector], depth: int
+    ) -> Vector:
+        """By case. A branch with more than `failures` further failures counts as lost."""
+        if needs is None or (failures is not None and failures < 0 and needs):
+            return self._always
+        if not needs:
+            return self._never
+        if (needs, failures) in known:
+            return known[needs, failures]
+        if len(known) > MAX_STEPS or depth > _MAX_DEPTH:
+            raise _TooHardError
+        pivot = _pivot(needs)
+        fails = self._any_fails(pivot)
+        if_failed = self._loss(_given(needs, 0, pivot), None if failures is None else failures - 1, known, depth + 1)
+        if_held = self._loss(_given(needs, pivot, 0), failures, known, depth + 1)
+        known[needs, failures] = loss = fails * if_failed + (1 - fails) * if_held
+        return loss
+
+    def _any_fails(self, mask: int) -> Vector:
+        if mask not in self._failure_by_mask:
+            self._failure_by_mask[mask] = -np.expm1(self._log_holds[list(bits(mask))].sum(axis=0))
+        return self._failure_by_mask[mask]
+
+
+def _given(needs: Needs, held: int, failed: int) -> Needs | None:
+    """What is still open once these risks are known, or None if a need can no longer be met."""
+    still_open = []
+    for share, tunnels in needs:
+        live = [(mask & ~held, part) for mask, part in tunnels if not mask & failed]
+        share -= sum(part for mask, part in live if not mask)
+        if share > 0:
+            if sum(part for mask, part in live if mask) < share:
+                return None
+            still_open.append(Need(share, tuple(tunnel for tunnel in live if tunnel[0])))
+    return frozenset(still_open)
+
+
+def _pivot(needs: Needs) -> int:
+    """Risks whose failures all have the same effect: the fatal ones, else a group that hits many tunnels."""
+    fatal, candidates = 0, []
+    for share, tunnels in needs:
+        spare = sum(part for _, part in tunnels) - share
+        lost_by_group = [(-1, 0.0)]
+        for mask, part in tunnels:
+            halves = (
+                half for group, lost in lost_by_group for half in ((group & mask, lost + part), (group & ~mask, lost))
+            )
+            lost_by_group = [half for half in halves if half[0]]
+        for group, lost in lost_by_group:
+            if lost > spare:
+                fatal |= group
+            elif lost:
+                candidates.append((spare, spare - lost, group))
+    if fatal:
+        return fatal
+    pivot = min(candidates)[2]
+    for mask in sorted(mask for need in needs for mask, _ in need.tunnels):
+        pivot = pivot & mask or pivot
+    return pivot
+
+
+def certify(plan: Plan) -> dict[str, float]:
+    """The certificate of each admitted demand, from the plan's network and reservations alone."""
+    certifier = Certifier(Risks(plan.network), plan.down_by_table)
+    mask_by_tunnel = {name: certifier.risks.of(tunnel.links) for name, tunnel in plan.tunnels.items()}
+
+    def need(key: PairKey, table: int) -> Need:
+        live = live_reservations(plan, key, table, plan.down_by_table[table])
+        return need_of(plan.pair_by_key[key].bandwidth_bps, ((mask_by_tunnel[name], live[name]) for name in live))
+
+    def certificate(demand: PlannedDemand) -> float:
+        keys = [PairKey(demand.id, index) for index in range(len(demand.pairs))]
+        loss = certifier.loss_by_table(need(key, NORMAL) for key in keys).copy()
+        for table in {table for key in keys for table in plan.changes_by_pair[key]}:
+            loss[table] = certifier.loss_by_table(need(key, table) for key in keys)[table]
+        return availability_from(float(loss.sum()) + certifier.uncovered)
+
+    return {demand.id: certificate(demand) for demand in plan.demands if demand.admitted}

@@ -1,0 +1,115 @@
+"""The plan: what was admitted, and what is reserved for it in each state."""
+
+from collections.abc import Iterator, Mapping, Set
+from functools import cached_property
+from typing import Final, Literal, NamedTuple
+
+from pydantic import Field
+
+from wanloom.errors import quote
+from wanloom.model.demand import Demand, Pair
+from wanloom.model.network import Indexed, Network, Tunnel
+from wanloom.model.record import Bps, Name, Probability, Record
+
+PLAN_FORMAT: Final = 1
+NORMAL = 0
+"""The table number of the normal reservations. `failover[i]` is table i + 1."""
+
+
+class PairKey(NamedTuple):
+    demand: str
+    pair: int
+
+
+class PlannedPair(Pair):
+    requested_bps: Bps | None = None
+    reserved_bps: dict[Name, Bps] = Field(default_factory=dict)
+    fallback: tuple[Name, ...] = ()
+
+
+class PlannedDemand(Demand):
+    """A demand with its verdict. `availability` is its certificate: a lower bound, 0 if it was rejected."""
+
+    pairs: tuple[PlannedPair, ...] = Field(min_length=1)
+    admitted: bool = Field(strict=True)
+    availability: Probability = 0.0
+    reason: str | None = None
+    requested_availability: Probability | None = None
+    meets_target: bool | None = None
+
+
+class Change(Record):
+    """Reservations that replace all of a pair's normal ones."""
+
+    demand: Name
+    pair: int
+    reserved_bps: dict[Name, Bps]
+
+
+class FailoverTable(Record):
+    down: tuple[Name, ...]
+    changes: tuple[Change, ...]
+
+
+class Backup(Record):
+    """The detour `via` that the switch before `link` takes by itself."""
+
+    tunnel: Name
+    link: Name
+    via: Name
+
+
+class Plan(Indexed):
+    format: Literal[1]
+    scheme: str | None = None
+    recovery: str | None = None
+    overhead: Probability | None = None
+    network: Network
+    tunnels: dict[Name, Tunnel]
+    demands: tuple[PlannedDemand, ...]
+    failover: tuple[FailoverTable, ...]
+    backups: tuple[Backup, ...] = ()
+
+    @cached_property
+    def pair_by_key(self) -> dict[PairKey, PlannedPair]:
+        """The pairs of the admitted demands."""
+        admitted = (demand for demand in self.demands if demand.admitted)
+        return {PairKey(demand.id, index): pair for demand in admitted for index, pair in enumerate(demand.pairs)}
+
+    @cached_property
+    def changes_by_pair(self) -> dict[PairKey, dict[int, dict[str, float]]]:
+        """For each admitted pair, its reservations by the number of each table that changes them."""
+        changes: dict[PairKey, dict[int, dict[str, float]]] = {key: {} for key in self.pair_by_key}
+        for number, table in enumerate(self.failover, 1):
+            for change in table.changes:
+                changes[PairKey(change.demand, change.pair)][number] = change.reserved_bps
+        return changes
+
+    @cached_property
+    def down_by_table(self) -> list[frozenset[str]]:
+        return [frozenset(), *(frozenset(table.down) for table in self.failover)]
+
+    @cached_property
+    def _via_by_hop(self) -> dict[tuple[str, str, str], Tunnel]:
+        vias = ((backup, self.tunnels[backup.via]) for backup in self.backups)
+        return {(backup.tunnel, via.sites[0], backup.link): via for backup, via in vias}
+
+    def active_table(self, down: Set[str]) -> int:
+        """The first table whose links are all down."""
+        return next((number for number, links in enumerate(self.down_by_table) if number and links <= down), NORMAL)
+
+    def reservations(self, key: PairKey, table: int) -> Mapping[str, float]:
+        return self.changes_by_pair[key].get(table, self.pair_by_key[key].reserved_bps)
+
+    def backup(self, tunnel: str, site: str, link: str) -> Tunnel | None:
+        return self._via_by_hop.get((tunnel, site, link))
+
+    def tunnels_of(self, key: PairKey) -> Iterator[str]:
+        """Every tunnel that the pair names, in any table or as a fallback, once each."""
+        pair = self.pair_by_key[key]
+        lists = (pair.reserved_bps, *self.changes_by_pair[key].values(), pair.fallback)
+        return iter(dict.fromkeys(tunnel for tunnels in lists for tunnel in tunnels))
+
+    def describe(self, key: PairKey) -> str:
+        pair = self.pair_by_key[key]
+        return f"demand {quote(key.demand)} pair {key.pair} ({pair.src} to {pair.dst})"

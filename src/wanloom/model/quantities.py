@@ -1,0 +1,125 @@
+"""Bandwidths, times and probabilities, to and from the text that people write.
+
+Every parser raises ValueError with a sentence that names the value and what would work.
+"""
+
+import math
+import re
+from decimal import ROUND_FLOOR, Decimal
+
+from wanloom.errors import quote
+
+MAX_BPS = 10**15
+_QUANTITY = re.compile(r"([+-]?[.,]?\d(?:[\d.,' ]*\d)?\.?(?:[eE][+-]?\d{1,3})?)\s*(\D*)", re.ASCII)
+_GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+(?:{1}\d+)?"
+_BIT_RATE = re.compile(r"([kmgt]?)\s?(?:bits?|b)?(?:ps|/s|/sec)?", re.IGNORECASE)
+_MS_BY_UNIT = {
+    "s": "1000",
+    "sec": "1000",
+    "ms": "1",
+    "msec": "1",
+    "us": "0.001",
+    "\u00b5s": "0.001",
+    "\u03bcs": "0.001",
+}
+_TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'", "\u2212": "-"})
+
+
+def _read_digits(digits: str, comma_groups: bool | None) -> Decimal:
+    """`comma_groups` decides "1,500": thousands if true, a decimal comma if false, unknown if None."""
+    lone_mark = re.fullmatch(r"[+-]?[1-9]\d{0,2}([.,])\d{3}", digits)
+    if lone_mark:
+        if comma_groups is None:
+            whole, decimal = digits.replace(lone_mark[1], ""), digits.replace(",", ".")
+            raise ValueError(f"{quote(digits)} could mean {whole} or {float(decimal):g}; write one of those")
+        return Decimal(digits.replace(",", "" if comma_groups else "."))
+    for group, point in ((",", r"\."), (r"\.", ","), ("[' ]", "[.,]")):
+        if re.fullmatch(_GROUPED.format(group, point), digits):
+            return Decimal(re.sub(group, "", digits).replace(",", "."))
+    if not re.fullmatch(r"[+-]?\d*[.,]?\d*(?:[eE][+-]?\d+)?", digits):
+        raise ValueError(f"{quote(digits)} is not a number")
+    return Decimal(digits.replace(",", "."))
+
+
+def _split(text: str, example: str, comma_groups: bool | None) -> tuple[Decimal, str]:
+    """A number that isn't negative, and the unit after it."""
+    cleaned = text.translate(_TYPOGRAPHY).strip()
+    if not cleaned:
+        raise ValueError(f"the value is missing; write one such as {example}")
+    found = _QUANTITY.fullmatch(cleaned) if len(cleaned) < 100 else None
+    if not found:
+        raise ValueError(f"{quote(text)} is not a number; write one such as {example}")
+    number = _read_digits(found[1], comma_groups)
+    if number < 0:
+        raise ValueError(f"{quote(text)} is negative")
+    return abs(number), found[2].strip()
+
+
+def parse_bandwidth(text: str, unit: str = "", comma_groups: bool | None = True) -> int:
+    """Bits a second. `unit` applies where the text has none."""
+    number, written = _split(text, "10 Gbps", comma_groups)
+    unit = written or unit
+    if not unit and number:
+        raise ValueError(f"{quote(text)} has no unit; write {text.strip()} Mbps or {text.strip()} Gbps")
+    if re.fullmatch(r"[kKMGT]?i?B(?:ytes?)?(?:ps|/s)?", unit):
+        raise ValueError(f"{quote(text)} could be in bytes; write bits a second, as in Mbps or Gbit/s")
+    rate = _BIT_RATE.fullmatch(unit)
+    if not rate:
+        raise ValueError(f"{quote(text)} has an unknown unit; use bps, kbps, Mbps, Gbps or Tbps")
+    bps = math.ceil(number * 1000 ** ["", "k", "m", "g", "t"].index(rate[1].lower()))
+    if bps > MAX_BPS:
+        raise ValueError(f"{quote(text)} is above the limit of {format_bandwidth(MAX_BPS)}")
+    return bps
+
+
+def parse_latency(text: str, unit: str = "", comma_groups: bool | None = True) -> float:
+    """Milliseconds. `unit` applies where the text has none."""
+    number, written = _split(text, "20 ms", comma_groups)
+    unit = (written or unit).lower()
+    if unit not in _MS_BY_UNIT and (number or unit):
+        raise ValueError(f"{quote(text)} needs one of the units s, ms and us, as in 20 ms")
+    return _finite(number * Decimal(_MS_BY_UNIT.get(unit, 1)), text)
+
+
+def parse_share(text: str, unit: str = "", percent_from: float = math.inf) -> float:
+    """A number from 0 to 1, or a percentage. A bare number above `percent_from` is read as a percentage."""
+    number, written = _split(text, "0.001 or 99.9%", comma_groups=False)
+    unit = written or unit
+    if unit not in ("", "%"):
+        raise ValueError(f"{quote(text)} is neither a number from 0 to 1 nor a percentage")
+    if unit or number > percent_from:
+        if number > 100:
+            raise ValueError(f"{quote(text)} is above 100%")
+        return float(number / 100)
+    if number > 1:
+        raise ValueError(f"{quote(text)} is above 1; write a number from 0 to 1, or a percentage with its % sign")
+    return float(number)
+
+
+def parse_money(text: str, comma_groups: bool | None = True) -> float:
+    """An amount, with or without a currency sign."""
+    bare = re.sub(r"^(?:[$€£¥]|[A-Z]{3}\b)|(?:[$€£¥]|\b[A-Z]{3})$", "", text.strip())
+    number, unit = _split(bare, "25.50", comma_groups)
+    if unit:
+        raise ValueError(f"{quote(text)} is not an amount of money; write one such as 25.50")
+    return _finite(number, text)
+
+
+def _finite(number: Decimal, text: str) -> float:
+    if not math.isfinite(number):
+        raise ValueError(f"{quote(text)} is too large")
+    return float(number)
+
+
+def format_bandwidth(bps: float) -> str:
+    for prefix, size in (("T", 1e12), ("G", 1e9), ("M", 1e6), ("k", 1e3)):
+        if bps >= size:
+            return f"{bps / size:.6g} {prefix}bps"
+    return f"{bps:.6g} bps"
+
+
+def format_availability(probability: float) -> str:
+    """A percentage with four digits after its nines. It is rounded down, so it never overstates."""
+    nines = 0 if probability >= 1 else int(-math.log10(1 - probability))
+    step = Decimal(10) ** -max(nines + 2, 4)
+    return f"{(Decimal(repr(probability)) * 100).quantize(step, ROUND_FLOOR).normalize():f}%"

@@ -1,0 +1,50 @@
+"""The base class and field types of everything that is stored."""
+
+import unicodedata
+from typing import Annotated
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer
+
+from wanloom.errors import quote
+from wanloom.model.quantities import MAX_BPS, parse_latency
+
+MAX_NAME_LENGTH = 200
+
+
+class Record(BaseModel):
+    """An immutable value that refuses keys it doesn't know."""
+
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        coerce_numbers_to_str=True,
+        validate_by_name=True,
+        serialize_by_alias=True,
+    )
+
+
+def clean_name(name: str) -> str:
+    """One spelling for accents, however the editor composed them."""
+    if not name.strip():
+        raise ValueError("the name is empty")
+    if len(name) > MAX_NAME_LENGTH:
+        raise ValueError(f"{quote(name)} is longer than {MAX_NAME_LENGTH} characters")
+    if any(unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp") for character in name):
+        raise ValueError(f"{name!a} holds a line break or another control character")
+    return unicodedata.normalize("NFC", name)
+
+
+Name = Annotated[str, AfterValidator(clean_name)]
+Probability = Annotated[float, Field(ge=0, le=1, strict=True)]
+Bps = Annotated[
+    float,
+    Field(ge=0, le=MAX_BPS, strict=True),
+    PlainSerializer(lambda bps: int(bps) if bps == int(bps) else bps),
+]
+Milliseconds = Annotated[
+    float,
+    Field(ge=0),
+    BeforeValidator(lambda value: parse_latency(value) if isinstance(value, str) else value),
+    PlainSerializer(lambda ms: f"{ms!r} ms"),
+]

@@ -1,0 +1,75 @@
+"""The things that fail independently, and the split of all states by the table that is active in them."""
+
+import heapq
+from collections.abc import Iterable, Iterator, Sequence, Set
+from dataclasses import dataclass
+
+from wanloom.model.network import Network
+from wanloom.model.plan import NORMAL
+
+MAX_CASES = 20_000
+"""The likeliest cases are kept. What is left over counts as an outage for every demand."""
+
+
+def bits(mask: int) -> Iterator[int]:
+    while mask:
+        lowest = mask & -mask
+        yield lowest.bit_length() - 1
+        mask ^= lowest
+
+
+class Risks:
+    """One risk for each link and each risk group. A set of risks is a bit mask."""
+
+    def __init__(self, network: Network) -> None:
+        self.probability = [part.failure_probability for part in (*network.links, *network.risk_groups)]
+        self.links = [(link.name,) for link in network.links] + [group.links for group in network.risk_groups]
+        self._mask_by_link = dict.fromkeys(network.link_by_name, 0)
+        for risk, links in enumerate(self.links):
+            for link in links:
+                self._mask_by_link[link] |= 1 << risk
+
+    def of(self, links: Iterable[str]) -> int:
+        """The risks that take down at least one of these links."""
+        mask = 0
+        for link in links:
+            mask |= self._mask_by_link[link]
+        return mask
+
+    def links_down(self, failed: int) -> frozenset[str]:
+        return frozenset(link for risk in bits(failed) for link in self.links[risk])
+
+
+@dataclass(frozen=True)
+class Case:
+    """All states in which the risks `held` hold and `failed` fail. They have the same active table."""
+
+    probability: float
+    held: int
+    failed: int
+    table: int
+
+
+def split_by_table(risks: Risks, down_by_table: Sequence[Set[str]]) -> tuple[list[Case], float]:
+    """Disjoint cases that cover every state, and the probability of the states beyond `MAX_CASES`.
+
+    Tables for single links need one case for each risk.
+    """
+    masks_by_table = [[risks.of([link]) for link in sorted(down)] for down in down_by_table]
+    cases: list[Case] = []
+    pending = [(-1.0, 0, 0, 1)]
+    while pending and len(cases) + len(pending) < MAX_CASES + len(risks.links):
+        weight, held, failed, table = heapq.heappop(pending)
+        while table < len(masks_by_table) and any(mask & ~held == 0 for mask in masks_by_table[table]):
+            table += 1
+        if table == len(masks_by_table):
+            cases.append(Case(-weight, held, failed, NORMAL))
+        elif undecided := next((mask & ~held for mask in masks_by_table[table] if not mask & failed), 0):
+            risk = undecided.bit_length() - 1
+            if (probability := risks.probability[risk]) > 0:
+                heapq.heappush(pending, (weight * probability, held, failed | 1 << risk, table))
+            if probability < 1:
+                heapq.heappush(pending, (weight * (1 - probability), held | 1 << risk, failed, table))
+        else:
+            cases.append(Case(-weight, held, failed, table))
+    return cases, -sum(weight for weight, *_ in pending)
