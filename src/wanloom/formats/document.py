@@ -164,12 +164,12 @@ class JsonDocument(Document):
             raise self.error([Problem("bad-format", f"{message} (this version reads format {known})", ("format",))])
 
 
-def schema_problems(error: ValidationError, schema: type[BaseModel]) -> Iterator[Problem]:
+def schema_problems(error: ValidationError, schema: type[BaseModel], whole: str = "the file") -> Iterator[Problem]:
     faults = error.errors()
     parents_of_faults = {fault["loc"][:length] for fault in faults for length in range(len(fault["loc"]))}
     for fault in faults:
         place = fault["loc"]
-        key = next((step for step in reversed(place) if isinstance(step, str)), "the file")
+        key = next((step for step in reversed(place) if isinstance(step, str)), whole)
         if fault["type"] == "missing":
             yield Problem("missing", f"{_owner(place)}{quote(key)} is missing", place)
         elif fault["type"] == "extra_forbidden":

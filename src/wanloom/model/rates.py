@@ -51,3 +51,13 @@ def reserved_load(plan: Plan, table: int) -> dict[Hop, float]:
             for hop in plan.tunnels[tunnel].hops:
                 load[hop] += bps
     return load
+
+
+def second_meters(plan: Plan, key: PairKey, table: int, down: Set[str]) -> dict[str, float | None]:
+    """For each live reservation, the rate that its own meter must hold, or None where the pair's meter is enough.
+
+    One large flow takes one tunnel whatever the weights, so a reservation below the pair's bandwidth needs one.
+    """
+    whole_bps = plan.pair_by_key[key].bandwidth_bps * (1 - BANDWIDTH_TOLERANCE)
+    live = live_reservations(plan, key, table, down)
+    return {tunnel: bps if bps < whole_bps else None for tunnel, bps in live.items()}

@@ -1,0 +1,104 @@
+"""A bundle on disk, and the writes that bring its switches to a state."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from wanloom.compiler.compilation import MANIFEST_FILE, PLAN_FILE, TARGETS, VERIFICATION_FILE, completed
+from wanloom.compiler.manifest import BUNDLE_FORMAT, Manifest
+from wanloom.compiler.program import SwitchState
+from wanloom.compiler.states import SwitchStates
+from wanloom.errors import InputError
+from wanloom.formats.document import JsonDocument
+from wanloom.formats.output import replace_files
+from wanloom.formats.plan_file import read_plan
+from wanloom.formats.text import file_error
+from wanloom.model.audit import audit
+from wanloom.model.plan import Plan
+from wanloom.model.validation import unknown
+
+Round = dict[str, list[str]]
+"""Writes by site. The sites of one round may be written in any order."""
+
+
+@dataclass(frozen=True)
+class Bundle:
+    """`plan_faults` are the findings of the plan's audit. A bundle that has any can't be used."""
+
+    folder: Path
+    manifest: Manifest
+    plan: Plan
+    plan_faults: tuple[str, ...]
+
+    def site_folders(self, target: str) -> dict[str, Path]:
+        if target not in self.manifest.targets or target not in TARGETS:
+            raise file_error(self.folder, None, "missing", f"the bundle has no target {target}; compile with --target {target}")
+        return {site.name: self.folder / target / site.folder for site in self.manifest.sites}
+
+
+def read_manifest(folder: Path) -> Manifest:
+    if not (folder / MANIFEST_FILE).is_file():
+        message = f"this is no bundle, as it has no {MANIFEST_FILE}; make one with wanloom compile PLAN -o DIR"
+        raise file_error(folder, None, "missing", message)
+    document = JsonDocument(folder / MANIFEST_FILE)
+    document.require_format("bundle", BUNDLE_FORMAT)
+    return document.validated(Manifest)
+
+
+def read_bundle(folder: Path) -> Bundle:
+    manifest, plan = read_manifest(folder), read_plan(folder / PLAN_FILE)
+    faults = audit(plan).faults
+    if not faults and [site.name for site in manifest.sites] != list(plan.network.site_by_name):
+        faults = ("its sites are not those of the manifest; compile it again",)
+    return Bundle(folder, manifest, plan if faults else completed(plan), faults)
+
+
+def replaceable_files(folder: Path) -> set[str]:
+    """What wanloom wrote there earlier: a bundle's files, or a plan on its own."""
+    try:
+        return {*read_manifest(folder).files, VERIFICATION_FILE}
+    except InputError:
+        pass
+    try:
+        read_plan(folder / PLAN_FILE)
+    except InputError:
+        return set()
+    return {PLAN_FILE}
+
+
+def write_bundle(folder: Path, text_by_name: Mapping[str, str]) -> None:
+    replace_files(folder, text_by_name, sorted(replaceable_files(folder)))
+
+
+class Rules:
+    """The writes for one target of a bundle."""
+
+    def __init__(self, bundle: Bundle, target: str) -> None:
+        folders, settings = bundle.site_folders(target), bundle.manifest.settings
+        ingresses = [site for site in bundle.manifest.sites if site.pairs]
+        self._links = bundle.plan.network.link_by_name
+        self._states = {site.name: SwitchStates(bundle.plan, site) for site in ingresses}
+        self._writers = {site: TARGETS[target].writer(site, folders[site], settings) for site in self._states}
+
+    def direct(self, down: Iterable[str], sites: Collection[str] | None = None) -> Round:
+        """For every ingress, or just `sites`, the writes to that state from whichever it is in."""
+        links = self._known(down)
+        chosen = (site for site in self._states if sites is None or site in sites)
+        return {site: self._writers[site].writes(self._states[site].settled(links), None) for site in chosen}
+
+    def staged(self, before: Iterable[str], down: Iterable[str]) -> list[Round]:
+        """One round that lowers reserved rates and one that raises them, for the ingresses that the change concerns."""
+        old, new = self._known(before), self._known(down)
+        rounds: list[Round] = [{}, {}]
+        for site, states in self._states.items():
+            steps: list[SwitchState] = [states.settled(old), states.lowered(old, new), states.settled(new)]
+            for writes, earlier, later in zip(rounds, steps, steps[1:], strict=False):
+                if later != earlier:
+                    writes[site] = self._writers[site].writes(later, earlier)
+        return [writes for writes in rounds if writes]
+
+    def _known(self, links: Iterable[str]) -> frozenset[str]:
+        names = list(links)
+        if strangers := [name for name in names if name not in self._links]:
+            raise InputError(*(unknown("link", name, self._links, "the state names", ()) for name in strangers))
+        return frozenset(names)

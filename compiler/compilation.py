@@ -1,0 +1,61 @@
+"""The passes from a plan to the files of a bundle, in order. Nothing is written here."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from wanloom.compiler.lowering import lower
+from wanloom.compiler.manifest import BUNDLE_FORMAT, Manifest, folder_names, site_entry
+from wanloom.compiler.ovs.target import OvsTarget
+from wanloom.compiler.settings import Settings
+from wanloom.compiler.target import Target
+from wanloom.errors import CheckError, InputError, Problem, counted, quote
+from wanloom.formats.plan_file import format_json, format_plan
+from wanloom.model.audit import audit
+from wanloom.model.classification import complete_input
+from wanloom.model.plan import Plan
+
+TARGETS: dict[str, Target] = {"ovs": OvsTarget()}
+PLAN_FILE, MANIFEST_FILE, REPORT_FILE, VERIFICATION_FILE = "plan.json", "manifest.json", "report.html", "verification.json"
+
+
+@dataclass(frozen=True)
+class Compilation:
+    plan: Plan
+    text_by_name: dict[str, str]
+    counts_by_target: dict[str, dict[str, dict[str, int]]]
+    """For each target and site, how many rules of each kind."""
+
+
+def compile_files(plan: Plan, targets: Sequence[str] | None, settings: Settings) -> Compilation:
+    """Raises CheckError for a plan that fails its audit, or that doesn't fit."""
+    names = known_targets(targets)
+    if faults := audit(plan).faults:
+        raise CheckError("\n".join([f"the plan fails its check, with {counted(len(faults), 'fault')}:", *faults]))
+    plan = completed(plan)
+    programs = lower(plan, settings.labels)
+    folders = folder_names(plan.network.site_by_name, (name for each in TARGETS.values() for name in each.own_files))
+    emitted = {name: TARGETS[name].emit(plan, programs, settings, folders) for name in names}
+    files = {f"{target}/{name}": text for target in names for name, text in emitted[target].text_by_name.items()}
+    files[PLAN_FILE] = format_plan(plan)
+    manifest = Manifest(
+        format=BUNDLE_FORMAT,
+        targets=tuple(names),
+        settings=settings,
+        files=tuple(sorted([*files, MANIFEST_FILE, REPORT_FILE])),
+        sites=tuple(site_entry(program, folders[program.site.name]) for program in programs),
+    )
+    files[MANIFEST_FILE] = format_json(manifest.model_dump(mode="json"))
+    return Compilation(plan, files, {name: emitted[name].counts_by_site for name in names})
+
+
+def known_targets(targets: Sequence[str] | None) -> list[str]:
+    if strangers := [name for name in targets or () if name not in TARGETS]:
+        raise InputError(Problem("bad-value", f"{quote(strangers[0])} is no target; choose {' or '.join(TARGETS)}"))
+    return [name for name in TARGETS if not targets or name in targets]
+
+
+def completed(plan: Plan) -> Plan:
+    """A plan from another tool may leave out ports, attachments and matches. Assign them as the planner would."""
+    network, admitted = complete_input(plan.network, [demand for demand in plan.demands if demand.admitted])
+    by_id = {demand.id: demand for demand in admitted}
+    return plan.model_copy(update={"network": network, "demands": tuple(by_id.get(d.id, d) for d in plan.demands)})

@@ -1,0 +1,88 @@
+"""Plan -> switch programs."""
+
+from collections import defaultdict
+from functools import partial
+
+from wanloom.compiler.labels import Labels
+from wanloom.compiler.program import Ingress, Limit, Split, Start, SwitchProgram, Table
+from wanloom.compiler.weights import split_of
+from wanloom.model.network import Site
+from wanloom.model.plan import NORMAL, PairKey, Plan
+from wanloom.model.rates import pair_rates, second_meters
+
+
+def lower(plan: Plan, label_range: tuple[int, int]) -> list[SwitchProgram]:
+    """Needs an audited plan with everything assigned. Gives one program for each site, in the network's order."""
+    labels = Labels(plan, label_range)
+    ingresses = number_pairs(plan)
+    starts = {site: assign_labels(plan, own, labels) for site, own in ingresses.items()}
+
+    def program(site: Site) -> SwitchProgram:
+        return SwitchProgram(
+            site=site,
+            ingresses=ingresses[site.name],
+            starts=starts[site.name],
+            table_by_number=fill_tables(plan, ingresses[site.name], starts[site.name]),
+            swaps=tuple(labels.swaps[site.name]),
+            deliveries=tuple(labels.deliveries[site.name]),
+            arrival_ports=tuple(sorted(labels.arrival_ports[site.name])),
+        )
+
+    return [program(site) for site in plan.network.sites]
+
+
+def number_pairs(plan: Plan) -> dict[str, tuple[Ingress, ...]]:
+    """The admitted pairs, by the site that they start at."""
+    by_site: dict[str, list[Ingress]] = {site.name: [] for site in plan.network.sites}
+    for key, pair in plan.pair_by_key.items():
+        own, attachment = by_site[pair.src], plan.network.site_by_name[pair.src].attachment(pair.src_attachment)
+        if pair.bandwidth_bps:
+            own.append(Ingress(len(own) + 1, key, attachment, pair.alternatives, pair.bandwidth_bps))
+    return {site: tuple(own) for site, own in by_site.items()}
+
+
+def assign_labels(plan: Plan, ingresses: tuple[Ingress, ...], labels: Labels) -> tuple[Start, ...]:
+    """A start for every tunnel that these pairs could use in any state, so that no failure needs a new label."""
+    label_by_family: dict[tuple[str, str], dict[int, int]] = defaultdict(dict)
+    for ingress in ingresses:
+        pair = plan.pair_by_key[ingress.key]
+        far = plan.network.site_by_name[pair.dst].attachment(pair.dst_attachment)
+        for tunnel in plan.tunnels_of(ingress.key):
+            known = label_by_family[tunnel, far.name]
+            known.update({f: labels.of_tunnel(tunnel, far, f) for f in pair.families if f not in known})
+    return tuple(Start(number, *key, given) for number, (key, given) in enumerate(label_by_family.items(), 1))
+
+
+def fill_tables(plan: Plan, ingresses: tuple[Ingress, ...], starts: tuple[Start, ...]) -> dict[int, Table]:
+    """A failover table holds the pairs whose rates differ from normal, and the second meters that do."""
+    start_by_way = {(start.tunnel, start.attachment): start.id for start in starts}
+    splits: dict[int, dict[int, Split]] = defaultdict(dict)
+    limits: dict[int, dict[tuple[int, int], Limit | None]] = defaultdict(dict)
+    limit_by_meaning: dict[tuple[int, int, float], Limit] = {}
+
+    def start_of(key: PairKey, tunnel: str) -> int:
+        return start_by_way[tunnel, str(plan.pair_by_key[key].dst_attachment)]
+
+    def limit(ingress: int, start: int, rate_bps: float) -> Limit:
+        fresh = Limit(len(limit_by_meaning) + 1, ingress, start, rate_bps)
+        return limit_by_meaning.setdefault((ingress, start, rate_bps), fresh)
+
+    for ingress in ingresses:
+        key = ingress.key
+        normal_rates = pair_rates(plan, key, NORMAL, frozenset())
+        normal_meters = second_meters(plan, key, NORMAL, frozenset())
+        for number in _tables_touching(plan, key):
+            down = plan.down_by_table[number]
+            if (rates := pair_rates(plan, key, number, down)) != normal_rates or number == NORMAL:
+                splits[number][ingress.id] = split_of(rates, partial(start_of, key))
+            for tunnel, bps in second_meters(plan, key, number, down).items():
+                if bps != (None if number == NORMAL else normal_meters.get(tunnel)):
+                    start = start_of(key, tunnel)
+                    limits[number][ingress.id, start] = None if bps is None else limit(ingress.id, start, bps)
+    return {number: Table(splits[number], limits[number]) for number in sorted({NORMAL, *splits, *limits})}
+
+
+def _tables_touching(plan: Plan, key: PairKey) -> list[int]:
+    links = {link for tunnel in plan.tunnels_of(key) for link in plan.tunnels[tunnel].links}
+    changed = plan.changes_by_pair[key]
+    return [n for n, down in enumerate(plan.down_by_table) if n == NORMAL or n in changed or not down.isdisjoint(links)]

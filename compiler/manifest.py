@@ -1,0 +1,120 @@
+"""manifest.json: what a bundle holds, and the numbers that its switches were given."""
+
+import re
+from collections.abc import Iterable
+from typing import Annotated, Final, Literal
+
+from pydantic import AfterValidator
+
+from wanloom.compiler.program import SwitchProgram
+from wanloom.compiler.settings import Settings
+from wanloom.errors import quote
+from wanloom.model.record import Name, Record
+
+BUNDLE_FORMAT: Final = 1
+_UNSAFE_IN_FOLDER = re.compile(r'[/\\:*?"<>|%~]|^[.\- ]|[. ]$')
+_MAX_FOLDER_BYTES = 200
+
+
+def _inside_bundle(name: str) -> str:
+    if "\\" in name or "\0" in name or any(part in ("", ".", "..") for part in name.split("/")):
+        raise ValueError(f"{quote(name)} is not a path inside the bundle")
+    return name
+
+
+class PairEntry(Record):
+    id: int
+    demand: Name
+    pair: int
+
+
+class StartEntry(Record):
+    id: int
+    tunnel: Name
+    attachment: Name
+    labels: tuple[int, ...]
+
+
+class SwapEntry(Record):
+    """`exit` and `backup` are each a port, and the label that the next switch gets."""
+
+    label: int
+    exit: tuple[int, int]
+    backup: tuple[int, int] | None = None
+
+
+class DeliveryEntry(Record):
+    label: int
+    attachment: Name
+    family: int
+
+
+class SplitEntry(Record):
+    """Each share is a start, a queue and a number of slots."""
+
+    id: int
+    shares: tuple[tuple[int | None, int, int], ...]
+
+
+class LimitEntry(Record):
+    id: int
+    pair: int
+    start: int
+    rate_bps: float
+
+
+class SiteEntry(Record):
+    name: Name
+    folder: Annotated[str, AfterValidator(_inside_bundle)]
+    tables: tuple[int, ...]
+    pairs: tuple[PairEntry, ...]
+    starts: tuple[StartEntry, ...]
+    splits: tuple[SplitEntry, ...]
+    limits: tuple[LimitEntry, ...]
+    swaps: tuple[SwapEntry, ...]
+    deliveries: tuple[DeliveryEntry, ...]
+
+
+class Manifest(Record):
+    """`files` are the ones that a later compilation into the same folder may replace."""
+
+    format: Literal[1]
+    targets: tuple[str, ...]
+    settings: Settings
+    files: tuple[Annotated[str, AfterValidator(_inside_bundle)], ...]
+    sites: tuple[SiteEntry, ...]
+
+
+def site_entry(program: SwitchProgram, folder: str) -> SiteEntry:
+    return SiteEntry(
+        name=program.site.name,
+        folder=folder,
+        tables=tuple(program.table_by_number),
+        pairs=tuple(PairEntry(id=each.id, demand=each.key.demand, pair=each.key.pair) for each in program.ingresses),
+        starts=tuple(
+            StartEntry(id=each.id, tunnel=each.tunnel, attachment=each.attachment, labels=tuple(each.label_by_family.values()))
+            for each in program.starts
+        ),
+        splits=tuple(SplitEntry(id=number, shares=split) for split, number in program.id_by_split.items()),
+        limits=tuple(LimitEntry(id=each.id, pair=each.ingress, start=each.start, rate_bps=each.rate_bps) for each in program.limits),
+        swaps=tuple(SwapEntry(label=each.label, exit=each.exit, backup=each.backup) for each in program.swaps),
+        deliveries=tuple(
+            DeliveryEntry(label=each.label, attachment=each.attachment.name, family=each.family) for each in program.deliveries
+        ),
+    )
+
+
+def folder_names(sites: Iterable[str], taken: Iterable[str]) -> dict[str, str]:
+    """A folder for each site: its name, with what a path can't hold as %XX, and distinct even where case is ignored."""
+    used = {name.casefold() for name in taken}
+    folders = {}
+    for site in sites:
+        escaped = _UNSAFE_IN_FOLDER.sub(lambda found: f"%{ord(found[0]):02X}", site)
+        stem = folder = escaped.encode()[:_MAX_FOLDER_BYTES].decode(errors="ignore")
+        number = 1
+        while folder.casefold() in used:
+            number += 1
+            folder = f"{stem}~{number}"
+        used.add(folder.casefold())
+        folders[site] = folder
+    return folders

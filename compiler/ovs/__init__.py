@@ -1,0 +1,1 @@
+"""The target `ovs`: OpenFlow 1.5 flows, groups and meters for Open vSwitch."""

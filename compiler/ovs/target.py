@@ -1,0 +1,79 @@
+"""The files of the target `ovs`, and the writes that change a switch's state."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from wanloom.compiler.ovs.pipeline import Pipeline
+from wanloom.compiler.ports import port_uses
+from wanloom.compiler.program import SwitchProgram, SwitchState
+from wanloom.compiler.settings import Settings
+from wanloom.compiler.target import Emitted
+from wanloom.errors import CheckError, quote
+from wanloom.formats.text import read_text
+from wanloom.model.audit import describe_down
+from wanloom.model.plan import NORMAL, Plan
+from wanloom.p4src import wire
+from wanloom.templates import render
+
+DEFAULT_BRIDGE = "br-wan"
+RULE_KINDS = ("meters", "groups", "flows")
+"""In the order of installation. Each is a file KIND.txt."""
+_POINTER_LINE = re.compile(r"([^#\n]+?)\s*# table (\d{1,9}):")
+
+
+class OvsTarget:
+    own_files: Sequence[str] = ("README.md",)
+
+    def emit(
+        self, plan: Plan, programs: Sequence[SwitchProgram], settings: Settings, folder_by_site: Mapping[str, str]
+    ) -> Emitted:
+        downs = [describe_down(down) for down in plan.down_by_table]
+        files, counts_by_site, sites = {}, {}, []
+        for program in programs:
+            site, folder = program.site, folder_by_site[program.site.name]
+            pipeline = Pipeline(site.name, settings)
+            rules = (pipeline.meters(program), pipeline.groups(program), pipeline.flows(program))
+            counts_by_site[site.name] = counts = dict(zip(RULE_KINDS, map(len, rules), strict=True))
+            if site.rule_limit and counts["flows"] > site.rule_limit:
+                raise CheckError(f"site {quote(site.name)} needs {counts['flows']} flows, above its rule_limit of {site.rule_limit}")
+            for kind, of_kind in zip(RULE_KINDS, rules, strict=True):
+                files[f"{folder}/{kind}.txt"] = render("ovs_rules.txt", rules=of_kind)
+            numbers = program.table_by_number if program.ingresses else ()
+            pointers = [(number, downs[number], pipeline.pointer(SwitchState(number))) for number in numbers]
+            files[f"{folder}/pointers.txt"] = render("ovs_pointers.txt", pointers=pointers)
+            ports = port_uses(plan.network, site)
+            files[f"{folder}/install.sh"] = render(
+                "ovs_install.sh",
+                site=site,
+                bridge=site.bridge or DEFAULT_BRIDGE,
+                ports=ports,
+                settings=settings,
+                last_table=len(plan.failover),
+                wire=wire,
+            )
+            sites.append({"name": site.name, "folder": folder, "ports": ports})
+        files["README.md"] = render(
+            "ovs_readme.md", sites=sites, downs=downs, settings=settings, bridge=DEFAULT_BRIDGE, wire=wire
+        )
+        return Emitted(files, counts_by_site)
+
+    def writer(self, site: str, folder: Path, settings: Settings) -> "OvsWriter":
+        return OvsWriter(site, folder / "pointers.txt", settings)
+
+
+class OvsWriter:
+    """Its writes are lines for `ovs-ofctl bundle`, which applies them all at once or not at all."""
+
+    def __init__(self, site: str, pointers: Path, settings: Settings) -> None:
+        self._pipeline = Pipeline(site, settings)
+        lines = map(_POINTER_LINE.match, read_text(pointers, may_be_empty=True).split("\n"))
+        self._pointer_by_table = {int(line[2]): line[1] for line in lines if line}
+
+    def writes(self, state: SwitchState, before: SwitchState | None) -> list[str]:
+        if not state.rewrites and not state.holds:
+            pointer = self._pointer_by_table.get(state.table) or self._pointer_by_table.get(NORMAL)
+            return [f"flow add {pointer}"] if pointer else []
+        only_released = before is not None and replace(before, holds=()) == state
+        return [*([] if only_released else self._pipeline.extra_writes(state)), f"flow add {self._pipeline.pointer(state)}"]

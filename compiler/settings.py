@@ -1,0 +1,59 @@
+"""The room that wanloom's rules may take on a switch, so that they can live beside a controller's own."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, ValidationError, model_validator
+
+from wanloom.errors import InputError
+from wanloom.formats.document import schema_problems
+from wanloom.model.record import Record
+from wanloom.p4src.wire import FIRST_LABEL, LAST_LABEL
+
+TABLE_COUNT = 7
+_LAST_TABLE = 253  # Open vSwitch keeps table 254 for itself.
+
+_Table = Annotated[int, Field(ge=0, le=_LAST_TABLE)]
+_GroupId = Annotated[int, Field(ge=0, le=0xFFFFFF00)]
+_MeterId = Annotated[int, Field(ge=1, le=0xFFFF0000)]
+_Label = Annotated[int, Field(ge=FIRST_LABEL, le=LAST_LABEL)]
+
+
+class Settings(Record):
+    """Ranges include both ends. All but `labels` concern OpenFlow alone.
+
+    One flow in `entry_table` hands packets to wanloom's seven tables, from `first_table` on. What no pair claims goes
+    to the table `fall_through`, or with None back to the entry table's flows below `entry_priority`. Flows carry
+    `cookie`, and those written for a state with several failures `cookie + 1`.
+    """
+
+    entry_table: _Table = 0
+    entry_priority: int = Field(default=40000, ge=1, le=65535)
+    fall_through: _Table | None = None
+    first_table: int = Field(default=100, ge=1, le=_LAST_TABLE + 1 - TABLE_COUNT)
+    group_ids: tuple[_GroupId, _GroupId] = (1_000_000, 3_999_999)
+    meter_ids: tuple[_MeterId, _MeterId] = (10_000, 59_999)
+    labels: tuple[_Label, _Label] = (1000, LAST_LABEL)
+    cookie: int = Field(default=0x77616E6C6F6F6D00, ge=1, le=2**64 - 3)
+
+    @property
+    def tables(self) -> range:
+        return range(self.first_table, self.first_table + TABLE_COUNT)
+
+    @model_validator(mode="after")
+    def _check_ranges(self) -> Self:
+        if self.entry_table >= self.first_table:
+            raise ValueError("entry_table must be below first_table")
+        if self.fall_through in self.tables:
+            raise ValueError(f"fall_through must be outside wanloom's tables, {self.tables[0]} to {self.tables[-1]}")
+        for name, (first, last) in (("group_ids", self.group_ids), ("meter_ids", self.meter_ids), ("labels", self.labels)):
+            if first > last:
+                raise ValueError(f"{name} ends before it starts")
+        return self
+
+    @classmethod
+    def checked(cls, **values: object) -> "Settings":
+        """Like the constructor, but a bad value raises InputError."""
+        try:
+            return cls.model_validate(values)
+        except ValidationError as error:
+            raise InputError(*schema_problems(error, cls, whole="settings")) from None

@@ -1,0 +1,56 @@
+"""What each switch must hold when certain links are down, and a safe order for getting there."""
+
+from collections.abc import Set
+from dataclasses import replace
+from functools import partial
+
+from wanloom.compiler.manifest import SiteEntry
+from wanloom.compiler.program import SwitchState
+from wanloom.compiler.weights import split_of
+from wanloom.errors import CheckError, quote
+from wanloom.model.plan import NORMAL, PairKey, Plan
+from wanloom.model.rates import live_reservations, pair_rates
+
+
+class SwitchStates:
+    """The states of one site's switch. No solver is involved."""
+
+    def __init__(self, plan: Plan, site: SiteEntry) -> None:
+        self._plan = plan
+        self._site = site
+        self._start_by_way = {(start.tunnel, start.attachment): start.id for start in site.starts}
+        keys = ((entry.id, PairKey(entry.demand, entry.pair)) for entry in site.pairs)
+        self._key_by_ingress = {ingress: key for ingress, key in keys if key in plan.pair_by_key}
+
+    def settled(self, down: Set[str]) -> SwitchState:
+        """The active table, with new splits for the pairs that lost a tunnel which that table counts on."""
+        plan, table = self._plan, self._plan.active_table(down)
+        rewrites = []
+        for ingress, key in self._key_by_ingress.items() if down != plan.down_by_table[table] else ():
+            rates = pair_rates(plan, key, table, down)
+            if rates != pair_rates(plan, key, table, plan.down_by_table[table]):
+                rewrites.append((ingress, split_of(rates, partial(self._start_of, key))))
+        return SwitchState(table if table in self._site.tables else NORMAL, tuple(rewrites))
+
+    def lowered(self, before: Set[str], down: Set[str]) -> SwitchState:
+        """The settled state, but with traffic unreserved wherever its reservation is higher than it was `before`.
+
+        Here no reservation is above what it was, nor above what it will be. So switches may come here in any order,
+        and once all have, they may settle in any order.
+        """
+        holds = []
+        for ingress, key in self._key_by_ingress.items():
+            old, new = self._usable_bps(key, before), self._usable_bps(key, down)
+            holds += [(ingress, self._start_of(key, tunnel)) for tunnel in new if new[tunnel] > old.get(tunnel, 0)]
+        return replace(self.settled(down), holds=tuple(holds))
+
+    def _usable_bps(self, key: PairKey, down: Set[str]) -> dict[str, float]:
+        live = live_reservations(self._plan, key, self._plan.active_table(down), down)
+        return {tunnel: min(bps, self._plan.pair_by_key[key].bandwidth_bps) for tunnel, bps in live.items()}
+
+    def _start_of(self, key: PairKey, tunnel: str) -> int:
+        way = (tunnel, str(self._plan.pair_by_key[key].dst_attachment))
+        if way not in self._start_by_way:
+            cause = f"{self._plan.describe(key)} uses tunnel {quote(tunnel)}, which the manifest doesn't have"
+            raise CheckError(f"site {self._site.name}: {cause}; compile the plan again")
+        return self._start_by_way[way]

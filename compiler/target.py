@@ -1,0 +1,38 @@
+"""What every target provides."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+from wanloom.compiler.program import SwitchProgram, SwitchState
+from wanloom.compiler.settings import Settings
+from wanloom.model.plan import Plan
+
+
+@dataclass(frozen=True)
+class Emitted:
+    """A target's files, by their path in its folder, and how many rules of each kind each site got."""
+
+    text_by_name: dict[str, str]
+    counts_by_site: dict[str, dict[str, int]]
+
+
+class Writer(Protocol):
+    """Turns the states of one site's switch into writes, each a line of text."""
+
+    def writes(self, state: SwitchState, before: SwitchState | None) -> list[str]:
+        """The writes that bring the switch to `state`: from `before`, or with None from any state."""
+
+
+class Target(Protocol):
+    own_files: Sequence[str]
+    """The names in the target's folder that are no site's."""
+
+    def emit(
+        self, plan: Plan, programs: Sequence[SwitchProgram], settings: Settings, folder_by_site: Mapping[str, str]
+    ) -> Emitted:
+        """Raises CheckError if a program does not fit."""
+
+    def writer(self, site: str, folder: Path, settings: Settings) -> Writer:
+        """`folder` is the site's folder in a bundle. Pointer writes are read from there."""

@@ -1,0 +1,1 @@
+"""What every switch program has in common on the wire."""

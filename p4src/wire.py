@@ -1,0 +1,20 @@
+"""Constants of the data plane. Every target uses the same ones, so that switches of different kinds can be mixed."""
+
+FIRST_LABEL = 16  # MPLS reserves those below.
+LAST_LABEL = 2**20 - 1
+LABEL_TTL = 255
+LINK_MTU = 1600
+
+# A label's three class bits are the number of its queue. Higher queues are served first.
+UNRESERVED = 0
+RESERVED = 4
+
+SLOTS = 256
+"""A flow's hash picks one of this many slots, and a split gives each tunnel some of them."""
+
+BURST_S = 0.25  # With less, TCP doesn't reach a meter's rate.
+MIN_BURST_BITS = 160_000  # Two jumbo frames.
+
+ETHERTYPE_BY_FAMILY = {4: 0x0800, 6: 0x86DD}
+ETHERTYPE_MPLS = 0x8847
+ETHERTYPE_VLAN = 0x8100

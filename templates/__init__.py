@@ -1,0 +1,24 @@
+"""Every text that wanloom emits is laid out here. Python computes the values."""
+
+import shlex
+from functools import cache
+
+import jinja2
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("wanloom.templates", "."),
+        undefined=jinja2.StrictUndefined,
+        autoescape=lambda name: bool(name and name.endswith(".html.j2")),
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters["shell"] = lambda value: shlex.quote(str(value))
+    return environment
+
+
+def render(name: str, **context: object) -> str:
+    return _environment().get_template(f"{name}.j2").render(context)
