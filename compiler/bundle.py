@@ -32,7 +32,9 @@ class Bundle:
 
     def site_folders(self, target: str) -> dict[str, Path]:
         if target not in self.manifest.targets or target not in TARGETS:
-            raise file_error(self.folder, None, "missing", f"the bundle has no target {target}; compile with --target {target}")
+            raise file_error(
+                self.folder, None, "missing", f"the bundle has no target {target}; compile with --target {target}"
+            )
         return {site.name: self.folder / target / site.folder for site in self.manifest.sites}
 
 

@@ -15,7 +15,12 @@ from wanloom.model.classification import complete_input
 from wanloom.model.plan import Plan
 
 TARGETS: dict[str, Target] = {"ovs": OvsTarget()}
-PLAN_FILE, MANIFEST_FILE, REPORT_FILE, VERIFICATION_FILE = "plan.json", "manifest.json", "report.html", "verification.json"
+PLAN_FILE, MANIFEST_FILE, REPORT_FILE, VERIFICATION_FILE = (
+    "plan.json",
+    "manifest.json",
+    "report.html",
+    "verification.json",
+)
 
 
 @dataclass(frozen=True)

@@ -59,5 +59,7 @@ class Labels:
             return given[meaning], False
         given[meaning] = label = self._first + len(given)
         if label > self._last:
-            raise CheckError(f"site {quote(site)} needs more labels than {self._first}-{self._last} holds; widen --labels")
+            raise CheckError(
+                f"site {quote(site)} needs more labels than {self._first}-{self._last} holds; widen --labels"
+            )
         return label, True

@@ -84,6 +84,10 @@ class Manifest(Record):
     files: tuple[Annotated[str, AfterValidator(_inside_bundle)], ...]
     sites: tuple[SiteEntry, ...]
 
+    def label_by_site(self) -> dict[str, int]:
+        """For each site that has labels, one of them."""
+        return {site.name: entries[0].label for site in self.sites if (entries := site.swaps or site.deliveries)}
+
 
 def site_entry(program: SwitchProgram, folder: str) -> SiteEntry:
     return SiteEntry(
@@ -92,14 +96,20 @@ def site_entry(program: SwitchProgram, folder: str) -> SiteEntry:
         tables=tuple(program.table_by_number),
         pairs=tuple(PairEntry(id=each.id, demand=each.key.demand, pair=each.key.pair) for each in program.ingresses),
         starts=tuple(
-            StartEntry(id=each.id, tunnel=each.tunnel, attachment=each.attachment, labels=tuple(each.label_by_family.values()))
+            StartEntry(
+                id=each.id, tunnel=each.tunnel, attachment=each.attachment, labels=tuple(each.label_by_family.values())
+            )
             for each in program.starts
         ),
         splits=tuple(SplitEntry(id=number, shares=split) for split, number in program.id_by_split.items()),
-        limits=tuple(LimitEntry(id=each.id, pair=each.ingress, start=each.start, rate_bps=each.rate_bps) for each in program.limits),
+        limits=tuple(
+            LimitEntry(id=each.id, pair=each.ingress, start=each.start, rate_bps=each.rate_bps)
+            for each in program.limits
+        ),
         swaps=tuple(SwapEntry(label=each.label, exit=each.exit, backup=each.backup) for each in program.swaps),
         deliveries=tuple(
-            DeliveryEntry(label=each.label, attachment=each.attachment.name, family=each.family) for each in program.deliveries
+            DeliveryEntry(label=each.label, attachment=each.attachment.name, family=each.family)
+            for each in program.deliveries
         ),
     )
 

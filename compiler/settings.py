@@ -45,7 +45,11 @@ class Settings(Record):
             raise ValueError("entry_table must be below first_table")
         if self.fall_through in self.tables:
             raise ValueError(f"fall_through must be outside wanloom's tables, {self.tables[0]} to {self.tables[-1]}")
-        for name, (first, last) in (("group_ids", self.group_ids), ("meter_ids", self.meter_ids), ("labels", self.labels)):
+        for name, (first, last) in (
+            ("group_ids", self.group_ids),
+            ("meter_ids", self.meter_ids),
+            ("labels", self.labels),
+        ):
             if first > last:
                 raise ValueError(f"{name} ends before it starts")
         return self

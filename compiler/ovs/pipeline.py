@@ -47,7 +47,9 @@ class Pipeline:
         rates = [(_PAIR_METER, each.id, math.ceil(each.bandwidth_bps / 1000)) for each in program.ingresses]
         rates += [(_LIMIT_METER, each.id, max(1, int(each.rate_bps // 1000))) for each in program.limits]
         if any(kbps > _MAX_RATE_KBPS for *_, kbps in rates):
-            raise CheckError(f"site {quote(self._site)} has a pair above 4.29 Tbps, the most that an OpenFlow meter holds")
+            raise CheckError(
+                f"site {quote(self._site)} has a pair above 4.29 Tbps, the most that an OpenFlow meter holds"
+            )
         return [
             Meter(self._meter_id(kind, number), kbps, math.ceil(burst_bits(kbps * 1000) / 1000))
             for kind, number, kbps in rates
@@ -167,7 +169,9 @@ class Pipeline:
     def _queue(self, program: SwitchProgram) -> Iterator[Flow]:
         reserved = [f"set_queue:{RESERVED}", self._goto(Stage.FORWARD)]
         if program.ingresses:
-            yield self._flow(Stage.QUEUE, 2, [f"{QUEUE}={RESERVED}", "mpls"], [f"set_field:{RESERVED}->mpls_tc", *reserved])
+            yield self._flow(
+                Stage.QUEUE, 2, [f"{QUEUE}={RESERVED}", "mpls"], [f"set_field:{RESERVED}->mpls_tc", *reserved]
+            )
         if program.arrival_ports:
             yield self._flow(Stage.QUEUE, 1, ["mpls", f"mpls_tc={RESERVED}"], reserved)
         yield self._flow(Stage.QUEUE, 0, [], [f"set_queue:{UNRESERVED}", self._goto(Stage.FORWARD)])
@@ -201,7 +205,9 @@ class Pipeline:
     def _from_range(self, name: str, id_range: tuple[int, int], offset: int) -> int:
         first, last = id_range
         if first + offset > last:
-            raise CheckError(f"site {quote(self._site)} needs more {name} ids than {first}-{last} holds; widen --{name}-ids")
+            raise CheckError(
+                f"site {quote(self._site)} needs more {name} ids than {first}-{last} holds; widen --{name}-ids"
+            )
         return first + offset
 
     def _in_table(self, stage: Stage, number: int, match: list[str], actions: list[str]) -> Flow:

@@ -37,7 +37,9 @@ class OvsTarget:
             rules = (pipeline.meters(program), pipeline.groups(program), pipeline.flows(program))
             counts_by_site[site.name] = counts = dict(zip(RULE_KINDS, map(len, rules), strict=True))
             if site.rule_limit and counts["flows"] > site.rule_limit:
-                raise CheckError(f"site {quote(site.name)} needs {counts['flows']} flows, above its rule_limit of {site.rule_limit}")
+                raise CheckError(
+                    f"site {quote(site.name)} needs {counts['flows']} flows, above its rule_limit of {site.rule_limit}"
+                )
             for kind, of_kind in zip(RULE_KINDS, rules, strict=True):
                 files[f"{folder}/{kind}.txt"] = render("ovs_rules.txt", rules=of_kind)
             numbers = program.table_by_number if program.ingresses else ()
@@ -76,4 +78,7 @@ class OvsWriter:
             pointer = self._pointer_by_table.get(state.table) or self._pointer_by_table.get(NORMAL)
             return [f"flow add {pointer}"] if pointer else []
         only_released = before is not None and replace(before, holds=()) == state
-        return [*([] if only_released else self._pipeline.extra_writes(state)), f"flow add {self._pipeline.pointer(state)}"]
+        return [
+            *([] if only_released else self._pipeline.extra_writes(state)),
+            f"flow add {self._pipeline.pointer(state)}",
+        ]

@@ -1,0 +1,199 @@
+"""What the plan says must happen to a packet, and the words for when it doesn't.
+
+This reads the plan alone. It knows nothing of labels, ids or the compiler's rounding.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from wanloom.bmv2_testbed.packets import Packet, mac_number
+from wanloom.bmv2_testbed.probes import Probe
+from wanloom.model.network import Hop
+from wanloom.model.plan import PairKey, Plan
+from wanloom.model.quantities import format_bandwidth
+from wanloom.model.rates import pair_rates, second_meters
+from wanloom.p4src.wire import BURST_S, MIN_BURST_BITS, RESERVED, UNRESERVED
+
+SPLIT_TOLERANCE = 0.005
+_METER_STEP_BPS = 1000  # OpenFlow counts in kbps.
+
+
+class State(NamedTuple):
+    """The links that are down, and those of them that the switches have had their writes for."""
+
+    down: frozenset[str] = frozenset()
+    written: frozenset[str] = frozenset()
+
+
+class Step(NamedTuple):
+    """A crossing of a link, with the class bits that the packet had, or None if it had no label."""
+
+    hop: Hop
+    queue: int | None
+
+
+class Course(NamedTuple):
+    """The links that a packet crossed, and the (site, port) by which it left the WAN, if it did."""
+
+    steps: tuple[Step, ...]
+    exit: tuple[str, int] | None
+
+
+class MeterUse(NamedTuple):
+    id: object
+    rate_bps: float
+    burst_bits: float
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """Every course that a pair's packets may take, with its share and the second meters that it may have."""
+
+    share_by_course: Mapping[Course, float]
+    limits_by_course: Mapping[Course, set[float | None]]
+
+    @property
+    def may_be_lost(self) -> bool:
+        return any(course.exit is None for course in self.share_by_course)
+
+
+class Judge:
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self._table_by_written: dict[frozenset[str], int] = {}
+        self._links_by_pair = {key: self._links_of(key) for key in plan.pair_by_key}
+        self._expectations: dict[object, Expectation] = {}
+
+    def _links_of(self, key: PairKey) -> frozenset[str]:
+        links: set[str] = set()
+        for name in self.plan.tunnels_of(key):
+            for site, link in self.plan.tunnels[name].hops:
+                via = self.plan.backup(name, site, link)
+                links.update([link], via.links if via else ())
+        return frozenset(links)
+
+    def expect(self, key: PairKey, state: State) -> Expectation:
+        if state.written not in self._table_by_written:
+            self._table_by_written[state.written] = self.plan.active_table(state.written)
+        table, own = self._table_by_written[state.written], self._links_by_pair[key]
+        situation = (key, table in self.plan.changes_by_pair[key] and table, state.written & own, state.down & own)
+        if situation not in self._expectations:
+            self._expectations[situation] = self._expect(key, table, state)
+        return self._expectations[situation]
+
+    def _expect(self, key: PairKey, table: int, state: State) -> Expectation:
+        rates = pair_rates(self.plan, key, table, state.written)
+        meters = second_meters(self.plan, key, table, state.written)
+        parts: list[tuple[str | None, int, float]] = [(t, RESERVED, bps) for t, bps in rates.reserved_bps.items()]
+        parts += [(rates.fallback, UNRESERVED, rates.unreserved_bps)] if rates.unreserved_bps else []
+        shares: dict[Course, float] = defaultdict(float)
+        limits: dict[Course, set[float | None]] = defaultdict(set)
+        for tunnel, queue, bps in parts:
+            course = self._course(key, tunnel, queue, state.down) if tunnel else Course((), None)
+            shares[course] += bps / self.plan.pair_by_key[key].bandwidth_bps
+            limits[course].add(meters[tunnel] if tunnel and queue == RESERVED else None)
+        return Expectation(dict(shares), dict(limits))
+
+    def _course(self, key: PairKey, tunnel: str, queue: int, down: frozenset[str]) -> Course:
+        steps = []
+        for hop in self.plan.tunnels[tunnel].hops:
+            if hop.link not in down:
+                steps.append(Step(hop, queue))
+                continue
+            via = self.plan.backup(tunnel, *hop)
+            for detour in via.hops if via else (hop,):
+                if detour.link in down:
+                    return Course(tuple(steps), None)
+                steps.append(Step(detour, UNRESERVED))
+            break
+        pair = self.plan.pair_by_key[key]
+        return Course(
+            tuple(steps),
+            (pair.dst, self.plan.network.site_by_name[pair.dst].attachment(pair.dst_attachment).port_number),
+        )
+
+    def as_delivered(self, key: PairKey, packet: Packet) -> Packet:
+        """The WAN is one router hop."""
+        pair = self.plan.pair_by_key[key]
+        far = self.plan.network.site_by_name[pair.dst].attachment(pair.dst_attachment)
+        return packet._replace(
+            ttl=packet.ttl - 1,
+            vlan=far.vlan or 0,
+            eth_src=mac_number(far.gateway_mac) if far.gateway_mac else packet.eth_src,
+            eth_dst=mac_number(far.next_hop_mac) if far.next_hop_mac else packet.eth_dst,
+        )
+
+    def fault(self, key: PairKey, site: str, what: str) -> str:
+        return f"site {site}: {self.plan.describe(key)} {what}"
+
+    def course_fault(self, key: PairKey, course: Course, expected: Expectation, cause: str = "") -> str:
+        """Names the site at which `course` leaves the nearest one that the plan allows."""
+
+        def agreement(other: Course) -> tuple[int, int]:
+            same = next((i for i, (a, b) in enumerate(zip(course.steps, other.steps, strict=False)) if a != b), None)
+            return min(len(course.steps), len(other.steps)) if same is None else same, other.exit is not None
+
+        planned = max(expected.share_by_course, key=agreement)
+        index = agreement(planned)[0]
+        sites = [self.plan.pair_by_key[key].src, *(self.far_end(step.hop) for step in course.steps)]
+        route = f" (its way there: {' > '.join(sites[: index + 1])})" if index else ""
+        looped = (
+            ", and loops" if len({step.hop for step in course.steps}) < len(course.steps) - len(planned.steps) else ""
+        )
+        cause = f" ({cause})" if cause and index == len(course.steps) else ""
+        return self.fault(
+            key,
+            sites[index],
+            f"{_deed(course, index)}{cause}{looped}, but the plan says it {_deed(planned, index)}{route}",
+        )
+
+    def far_end(self, hop: Hop) -> str:
+        return self.plan.network.link_by_name[hop.link].far_end(hop.site)
+
+    def split_fault(
+        self, key: PairKey, found: Mapping[Course, float], expected: Expectation, tolerance: float
+    ) -> str | None:
+        course, share = max(expected.share_by_course.items(), key=lambda entry: abs(found.get(entry[0], 0) - entry[1]))
+        if abs(found.get(course, 0) - share) <= tolerance:
+            return None
+        way = ", ".join(step.hop.link for step in course.steps) or "nowhere"
+        kind = "reserved" if course.steps and course.steps[0].queue == RESERVED else "unreserved"
+        what = f"sends {found.get(course, 0):.1%} of its flows {kind} over {way}, but the plan says {share:.1%}"
+        return self.fault(key, self.plan.pair_by_key[key].src, what)
+
+    def meter_fault(self, key: PairKey, meters: Sequence[MeterUse], limits: Iterable[float | None]) -> str | None:
+        """`limits` are the second meters that the packet may rightly have passed."""
+        pair = self.plan.pair_by_key[key]
+        allowed = [[pair.bandwidth_bps, *([limit] if limit else [])] for limit in limits]
+        for rates in allowed:
+            if len(rates) == len(meters) and all(
+                abs(m.rate_bps - r) < _METER_STEP_BPS for m, r in zip(meters, rates, strict=True)
+            ):
+                break
+        else:
+            found = " and ".join(f"{format_bandwidth(each.rate_bps)} (meter {each.id})" for each in meters)
+            wanted = " and ".join(map(format_bandwidth, min(allowed)))
+            return self.fault(
+                key, pair.src, f"{f'is metered at {found}' if found else 'has no meter'}, but the plan says {wanted}"
+            )
+        for meter in meters:
+            if abs(meter.burst_bits - (right := max(meter.rate_bps * BURST_S, MIN_BURST_BITS))) > _METER_STEP_BPS:
+                what = f"has a burst of {meter.burst_bits:,.0f} bits in meter {meter.id}, which should be {right:,.0f}"
+                return self.fault(key, pair.src, what)
+        return None
+
+
+def stranger_fault(probe: Probe, what: str) -> str:
+    return (
+        f"site {probe.site}: a packet of no pair ({probe.packet}, port {probe.port}) {what}, but it is the operator's"
+    )
+
+
+def _deed(course: Course, index: int) -> str:
+    if index < len(course.steps):
+        hop, queue = course.steps[index]
+        names = {RESERVED: "reserved", UNRESERVED: "unreserved", None: "without a label"}
+        return f"leaves over link {hop.link} {names.get(queue, f'with class bits {queue}')}"
+    return f"leaves the WAN by port {course.exit[1]}" if course.exit else "is dropped"

@@ -1,0 +1,1 @@
+"""The back ends with real switches and real packets."""

@@ -1,0 +1,59 @@
+"""Cables for Open vSwitch's dummy datapath, which needs no root. Each port is a socket, and the harness is the wire."""
+
+import contextlib
+import selectors
+import socket
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+from wanloom.bmv2_testbed.live.wires import End, Sighting, far_ends
+from wanloom.errors import SwitchError
+from wanloom.model.network import Network
+
+
+class DummyWires:
+    def __init__(
+        self,
+        stack: contextlib.ExitStack,
+        network: Network,
+        socket_by_end: Mapping[End, Path],
+        set_port: Callable[[End, bool], None],
+    ) -> None:
+        self._network = network
+        self._set_port = set_port
+        self._peers = far_ends(network)
+        self._cut: set[End] = set()
+        self._selector = stack.enter_context(selectors.DefaultSelector())
+        self._connections = {end: stack.enter_context(socket.socket(socket.AF_UNIX)) for end in socket_by_end}
+        self._unread = {end: bytearray() for end in socket_by_end}
+        for end, connection in self._connections.items():
+            connection.connect(str(socket_by_end[end]))
+            self._selector.register(connection, selectors.EVENT_READ, end)
+
+    def send(self, end: End, frame: bytes) -> None:
+        try:
+            self._connections[end].sendall(len(frame).to_bytes(2) + frame)
+        except OSError as error:
+            raise SwitchError(f"ovs-vswitchd died: {error.strerror}") from None
+
+    def sightings(self, timeout_s: float) -> list[Sighting]:
+        seen = []
+        for key, _ in self._selector.select(timeout_s):
+            end, unread = key.data, self._unread[key.data]
+            with contextlib.suppress(ConnectionError):
+                unread += self._connections[end].recv(1 << 16)
+            while len(unread) >= (size := 2 + int.from_bytes(unread[:2])):
+                frame = bytes(unread[2:size])
+                del unread[:size]
+                if end not in self._cut:
+                    seen.append(Sighting(end, frame))
+                    if end in self._peers:
+                        self.send(self._peers[end], frame)
+        return seen
+
+    def set_link(self, name: str, *, up: bool) -> None:
+        link = self._network.link_by_name[name]
+        ends = {(site, link.port_at(site).number) for site in (link.a, link.b)}
+        self._cut = self._cut - ends if up else self._cut | ends
+        for end in ends:
+            self._set_port(end, up)

@@ -1,0 +1,168 @@
+"""Judge a bundle with real packets: every pair in every state, and splits and outages on a sample."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+from wanloom.bmv2_testbed.judge import SPLIT_TOLERANCE, Course, Judge, State, stranger_fault
+from wanloom.bmv2_testbed.live.traffic import STREAM_INTERVAL_S, Trace, Traffic
+from wanloom.bmv2_testbed.live.wan import LiveWan
+from wanloom.bmv2_testbed.packets import encode
+from wanloom.bmv2_testbed.probes import Probe, Probes
+from wanloom.bmv2_testbed.scenarios import Down, Scenario
+from wanloom.compiler.bundle import Bundle, Round, Rules
+from wanloom.model.plan import PairKey
+from wanloom.p4src.wire import BURST_S
+from wanloom.progress import Progress, track
+
+FURTHER_STATES = 4
+STREAMS_PER_CUT = 2
+SPLITS_WHEN_NORMAL, SPLITS_PER_FAILURE = 4, 1
+FLOWS_WHEN_NORMAL, FLOWS_PER_FAILURE = 2048, 512
+_FLOWS_PER_SPLIT_PAIR = 4  # In every state, so that more than one of its tunnels is likely to be tried.
+_MIN_FLOWS = 256
+_PROBE_BITS = 8 * 120  # At most.
+_SIGMAS = 4.5  # Chance alone fails one measured split in 150,000.
+
+
+class LiveVerifier:
+    """`wan` holds the bundle's rules for `target`, in the normal state."""
+
+    def __init__(self, bundle: Bundle, target: str, wan: LiveWan) -> None:
+        self._bundle = bundle
+        self._plan = bundle.plan
+        self._wan = wan
+        self._rules = Rules(bundle, target)
+        self._judge = Judge(bundle.plan)
+        self._probes = Probes(bundle.plan)
+        self._traffic = Traffic(wan, bundle.plan.network)
+        self._written = self._rules.direct(())
+        self.splits_measured = 0
+
+    def run(self, failures: Sequence[Down], progress: Progress) -> Iterator[Scenario]:
+        scenario = Scenario(())
+        normal = self._send_all(State(), scenario, "")
+        self._check_strangers(scenario)
+        for key, probes in self._probes.typical.items():
+            for meters in self._wan.meters(probes[0], every_slot=False):
+                scenario.add_fault(self._judge.meter_fault(key, meters, [None]))
+        self._measure_splits(State(), scenario, "")
+        yield scenario
+        for down in track(failures, "Cutting links under traffic", progress):
+            yield self._fail(down, normal)
+
+    def _fail(self, down: Down, normal: list[tuple[PairKey, Probe, Course]]) -> Scenario:
+        scenario = Scenario(tuple(sorted(down)))
+        self._cut(down, normal, scenario)
+        self._send_all(State(down), scenario, "local repair alone")
+        self._write(self._rules.direct(down))
+        self._send_all(State(down, down), scenario, "after the writes")
+        self._measure_splits(State(down, down), scenario, "after the writes")
+        self._set_links(down, up=True)
+        self._wan.await_links(down, up=True)
+        self._write(self._rules.direct(()))
+        self._send_all(State(), scenario, "after repair")
+        return scenario
+
+    def _write(self, writes: Round) -> None:
+        self._wan.apply({site: lines for site, lines in writes.items() if lines != self._written[site]})
+        self._written = writes
+
+    def _set_links(self, links: Down, *, up: bool) -> None:
+        for name in sorted(links):
+            self._wan.wires.set_link(name, up=up)
+
+    def _cut(self, down: Down, normal: list[tuple[PairKey, Probe, Course]], scenario: Scenario) -> None:
+        """Streams are flows that cross the cut and have a backup: one for each direction first, largest pairs first."""
+        by_direction: dict[object, list[tuple[PairKey, Probe]]] = {}
+        for key, probe, course in sorted(normal, key=lambda each: -self._bandwidth_bps(each[0])):
+            hop = next((step.hop for step in course.steps if step.hop.link in down), None)
+            fast_enough = self._bandwidth_bps(key) >= 2 * _PROBE_BITS / STREAM_INTERVAL_S
+            if hop and fast_enough and not self._judge.expect(key, State(down)).may_be_lost:
+                by_direction.setdefault(hop, []).append((key, probe))
+        chosen = [flows[0] for flows in by_direction.values()][:STREAMS_PER_CUT]
+        streams = self._traffic.stream([probe for _, probe in chosen], lambda: self._set_links(down, up=False))
+        self._wan.await_links(down, up=False)
+        for (key, probe), stream in zip(chosen, streams, strict=True):
+            scenario.packets_sent += stream.sent
+            scenario.packets_received += stream.received
+            scenario.outage_ms = max(scenario.outage_ms or 0, round(stream.outage_ms, 1))
+            if not stream.recovered:
+                scenario.add_fault(
+                    self._judge.fault(key, probe.site, "does not flow again after the cut"), "local repair alone"
+                )
+
+    def _bandwidth_bps(self, key: PairKey) -> float:
+        return self._plan.pair_by_key[key].bandwidth_bps
+
+    def _send_all(self, state: State, scenario: Scenario, phase: str) -> list[tuple[PairKey, Probe, Course]]:
+        probes: list[tuple[PairKey, Probe]] = []
+        for key, typical in self._probes.typical.items():
+            is_split = len(self._judge.expect(key, State(state.written, state.written)).share_by_course) > 1
+            more = self._probes.flows(key, min(_FLOWS_PER_SPLIT_PAIR, self._affordable(key, state))) if is_split else []
+            probes += ((key, probe) for probe in (*typical, *more))
+        courses = self._send(probes, state, scenario, phase)
+        return [(key, probe, course) for (key, probe), course in zip(probes, courses, strict=True)]
+
+    def _affordable(self, key: PairKey, state: State) -> int:
+        """How many probes at once take no more than half the burst of the pair's smallest meter."""
+        limits = (limit for own in self._judge.expect(key, state).limits_by_course.values() for limit in own if limit)
+        return int(min([self._bandwidth_bps(key), *limits]) * BURST_S / 2 / _PROBE_BITS)
+
+    def _send(
+        self, probes: Sequence[tuple[PairKey, Probe]], state: State, scenario: Scenario, phase: str
+    ) -> list[Course]:
+        expectations = [self._judge.expect(key, state) for key, _ in probes]
+        traces = self._traffic.send([probe for _, probe in probes], [each.may_be_lost for each in expectations])
+        for (key, probe), expected, trace in zip(probes, expectations, traces, strict=True):
+            scenario.packets_sent += 1
+            scenario.packets_received += bool(trace.arrivals)
+            if trace.course not in expected.share_by_course:
+                scenario.add_fault(self._judge.course_fault(key, trace.course, expected), phase)
+            elif trace.arrivals:
+                scenario.add_fault(self._arrival_fault(key, probe, trace), phase)
+        return [trace.course for trace in traces]
+
+    def _arrival_fault(self, key: PairKey, probe: Probe, trace: Trace) -> str | None:
+        (site, _), frame = trace.arrivals[0]
+        right = encode(self._judge.as_delivered(key, probe.packet), trace.serial)
+        if len(trace.arrivals) > 1:
+            return self._judge.fault(key, site, "arrives more than once")
+        if frame[: len(right)] != right:
+            offset = next((i for i, (a, b) in enumerate(zip(frame, right, strict=False)) if a != b), len(frame))
+            return self._judge.fault(key, site, f"arrives changed, from byte {offset} of its frame")
+        return None
+
+    def _check_strangers(self, scenario: Scenario) -> None:
+        probes = list(self._probes.strangers(self._bundle.manifest.label_by_site()))
+        for probe, trace in zip(probes, self._traffic.send(probes, [False] * len(probes)), strict=True):
+            scenario.packets_sent += 1
+            scenario.packets_received += bool(trace.arrivals)
+            if trace.course != Course((), (probe.site, probe.port)):
+                scenario.add_fault(
+                    stranger_fault(probe, "is forwarded" if trace.steps or trace.arrivals else "is dropped")
+                )
+            elif not trace.arrivals[0][1].startswith(encode(probe.packet, trace.serial)):
+                scenario.add_fault(stranger_fault(probe, "is changed"))
+
+    def _measure_splits(self, state: State, scenario: Scenario, phase: str) -> None:
+        """The largest split pairs; after a failure, of those whose split it changes."""
+        pairs, most_flows = (
+            (SPLITS_PER_FAILURE, FLOWS_PER_FAILURE) if state.down else (SPLITS_WHEN_NORMAL, FLOWS_WHEN_NORMAL)
+        )
+        for key in sorted(self._probes.typical, key=lambda key: -self._bandwidth_bps(key)):
+            expected = self._judge.expect(key, state)
+            if len(expected.share_by_course) < 2 or (state.down and expected == self._judge.expect(key, State())):
+                continue
+            limits = {limit for own in expected.limits_by_course.values() for limit in own}
+            for meters in self._wan.meters(self._probes.typical[key][0], every_slot=True):
+                scenario.add_fault(self._judge.meter_fault(key, meters, limits), phase)
+            flows = self._probes.flows(key, min(most_flows, self._affordable(key, state)))
+            if len(flows) >= _MIN_FLOWS:
+                counts = Counter(self._send([(key, flow) for flow in flows], state, scenario, phase))
+                shares = {course: count / len(flows) for course, count in counts.items()}
+                tolerance = SPLIT_TOLERANCE + _SIGMAS * math.sqrt(0.25 / len(flows))
+                scenario.add_fault(self._judge.split_fault(key, shares, expected, tolerance), phase)
+                self.splits_measured += 1
+            if not (pairs := pairs - 1):
+                return

@@ -1,0 +1,226 @@
+"""Judge a bundle's files on the model: every pair, every hash slot, every table, and every backup of every tunnel."""
+
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator, Sequence
+from pathlib import Path
+
+from wanloom.bmv2_testbed.judge import SPLIT_TOLERANCE, Course, Expectation, Judge, MeterUse, State, stranger_fault
+from wanloom.bmv2_testbed.model.ovs_switch import OvsSwitch
+from wanloom.bmv2_testbed.model.switch import ModelSwitch
+from wanloom.bmv2_testbed.model.wan import Journey, ModelWan
+from wanloom.bmv2_testbed.packets import Packet
+from wanloom.bmv2_testbed.probes import Probe, Probes, corners, forced
+from wanloom.bmv2_testbed.scenarios import Down, Scenario, further_failures, planned_failures
+from wanloom.compiler.bundle import Bundle, Rules
+from wanloom.compiler.ports import port_uses
+from wanloom.compiler.settings import Settings
+from wanloom.model.network import Hop
+from wanloom.model.plan import PairKey
+from wanloom.model.quantities import format_bandwidth
+from wanloom.model.rates import pair_rates
+from wanloom.p4src.wire import RESERVED, SLOTS
+from wanloom.progress import Progress, track
+
+FURTHER_STATES = 16
+MAX_LINK_LOAD = 1.01
+INTERPRETERS: dict[str, Callable[[Path, Settings, Collection[int]], ModelSwitch]] = {"ovs": OvsSwitch}
+
+Owned = tuple[PairKey | None, Probe]
+Shares = dict[PairKey, dict[Course, float]]
+
+
+def model_wan(bundle: Bundle, target: str) -> ModelWan:
+    network, folders = bundle.plan.network, bundle.site_folders(target)
+    ports = {site.name: {use.number for use in port_uses(network, site)} for site in network.sites}
+    return ModelWan(
+        network, {site: INTERPRETERS[target](folders[site], bundle.manifest.settings, ports[site]) for site in ports}
+    )
+
+
+class ModelVerifier:
+    def __init__(self, bundle: Bundle, target: str) -> None:
+        self._bundle = bundle
+        self._plan = bundle.plan
+        self._target = target
+        self._wan = model_wan(bundle, target)
+        self._rules = Rules(bundle, target)
+        self._judge = Judge(bundle.plan)
+        self._probes = Probes(bundle.plan)
+        self._scenarios: dict[Down, Scenario] = {}
+        self._owner_by_meter: dict[object, PairKey] = {}
+        self._meter_by_pair: dict[PairKey, MeterUse] = {}
+        self._tried: set[object] = set()
+        self._fully_tried: set[PairKey] = set()
+        self._keys_by_site: dict[str, list[PairKey]] = defaultdict(list)
+        for key in self._probes.typical:
+            self._keys_by_site[self._plan.pair_by_key[key].src].append(key)
+
+    def run(self, progress: Progress) -> list[Scenario]:
+        """The normal state comes first. The states that only try a rare tunnel or backup are listed if they fail."""
+        typical: list[Owned] = [(key, probe) for key, probes in self._probes.typical.items() for probe in probes]
+        odd = self._odd_probes()
+        everywhere = [*typical, *(each for each in odd if not each[1].packet.is_neighbour_discovery)]
+        failures = [*planned_failures(self._plan), *further_failures(self._plan, FURTHER_STATES)]
+        normal = self._settle(Down(), [*typical, *odd, *self._edge_probes()], "")
+        for down in track(failures, f"Checking the {self._target} files on the model", progress):
+            crossing = [(key, probe) for key, probe in typical if key and _crosses(normal[key], down)]
+            self._check(State(down), crossing, self._scenario(down), "local repair alone")
+            self._settle(down, everywhere, "after the writes")
+            self._wan.apply(self._rules.direct(()))
+            self._check(State(), crossing, self._scenario(down), "after repair")
+        self._try_remaining_tunnels()
+        self._settle(Down(), everywhere, "after all repairs")
+        listed = {Down(), *failures}
+        return [scenario for down, scenario in self._scenarios.items() if down in listed or not scenario.ok]
+
+    def _scenario(self, down: Down) -> Scenario:
+        return self._scenarios.setdefault(down, Scenario(tuple(sorted(down))))
+
+    def _settle(self, down: Down, probes: Sequence[Owned], phase: str, site: str | None = None) -> Shares:
+        """Apply the writes for `down`, at one site or all, and check the result."""
+        if phase:  # The first check is of the files as they are.
+            self._wan.apply(self._rules.direct(down, None if site is None else [site]))
+        scenario = self._scenario(down)
+        for name, switch in self._wan.switches.items():
+            while switch.faults:
+                scenario.add_fault(f"site {name}: {switch.faults.pop(0)}")
+        shares = self._check(State(down, down), probes, scenario, phase)
+        if site is None:
+            for fault in self._overloads(shares):
+                scenario.add_fault(fault, phase)
+        self._try_new_backups(down, list(shares))
+        return shares
+
+    def _try_new_backups(self, down: Down, keys: Sequence[PairKey]) -> None:
+        """The first time that a tunnel carries traffic, cut each of its links in turn."""
+        table = self._plan.active_table(down)
+        for key in keys:
+            if key in self._fully_tried:
+                continue
+            rates = pair_rates(self._plan, key, table, down)
+            for tunnel in filter(None, (*rates.reserved_bps, rates.fallback)):
+                if (way := self._way(key, tunnel)) not in self._tried:
+                    self._tried.add(way)
+                    probes = [(key, probe) for probe in self._probes.typical[key]]
+                    for link in self._plan.tunnels[tunnel].links:
+                        scratch = Scenario(())
+                        self._check(State(down | {link}, down), probes, scratch, f"local repair alone for {link}")
+                        for fault in scratch.faults:
+                            self._scenario(down | {link}).add_fault(fault)
+            if all(self._way(key, tunnel) in self._tried for tunnel in self._plan.tunnels_of(key)):
+                self._fully_tried.add(key)
+
+    def _way(self, key: PairKey, tunnel: str) -> object:
+        pair = self._plan.pair_by_key[key]
+        return tunnel, pair.dst_attachment, *pair.families
+
+    def _try_remaining_tunnels(self) -> None:
+        """Some fallbacks carry traffic only after several failures. Cut a pair's other tunnels to get there."""
+        for site, keys in self._keys_by_site.items():
+            for key, name in ((key, name) for key in keys for name in self._plan.tunnels_of(key)):
+                if self._way(key, name) not in self._tried:
+                    down, own = Down(), self._plan.tunnels[name].links
+                    for other in map(self._plan.tunnels.__getitem__, self._plan.tunnels_of(key)):
+                        if other.survives(down):
+                            down |= set([link for link in other.links if link not in own][:1])
+                    self._settle(down, [(key, probe) for probe in self._probes.typical[key]], "after the writes", site)
+
+    def _edge_probes(self) -> list[Owned]:
+        """The corners of every match, and packets that belong to no pair."""
+        edges = [edge for probe, pattern in self._probes.pattern_by_probe.items() for edge in corners(probe, pattern)]
+        return [
+            (self._probes.owner(p), p) for p in (*edges, *self._probes.strangers(self._bundle.manifest.label_by_site()))
+        ]
+
+    def _odd_probes(self) -> list[Owned]:
+        """For each rule that looks at headers and is no pair's match, packets in it: of every pair, and of none."""
+        found: list[Probe] = []
+        for site in self._plan.network.sites:
+            own = [probe for key in self._keys_by_site[site.name] for probe in self._probes.typical[key]]
+            planned = {frozenset(self._probes.pattern_by_probe[probe].items()) for probe in own}
+            ports = [use.number for use in port_uses(self._plan.network, site)]
+            for pattern in self._wan.switches[site.name].patterns():
+                if frozenset(pattern.items()) not in planned:
+                    family = pattern.get("family", (None,))[0]
+                    found += (forced(probe, pattern) for probe in own if family in (None, probe.packet.family))
+                    blanks = (Probe(site.name, port, Packet(4, vlan=vlan)) for port in ports for vlan in (0, 4094))
+                    found += (corner for blank in blanks for corner in corners(blank, pattern))
+        return [(self._probes.owner(probe), probe) for probe in dict.fromkeys(found)]
+
+    def _check(self, state: State, probes: Sequence[Owned], scenario: Scenario, phase: str) -> Shares:
+        """Adds its findings to `scenario`, and gives the way that each pair's first probe was split."""
+        self._wan.set_down(state.down)
+        shares_by_pair: Shares = {}
+        for key, probe in probes:
+            journeys = list(self._wan.send(probe))
+            shares: dict[Course, float] = defaultdict(float)
+            scenario.packets_sent += SLOTS
+            for journey in journeys:
+                shares[journey.course] += journey.slots.bit_count() / SLOTS
+                if journey.course.exit if key else journey.to_operator:
+                    scenario.packets_received += journey.slots.bit_count()
+            if key:
+                shares_by_pair.setdefault(key, shares)
+            for fault in (
+                self._pair_faults(key, probe, journeys, shares, state) if key else _stranger_faults(probe, journeys)
+            ):
+                scenario.add_fault(fault, phase)
+        return shares_by_pair
+
+    def _pair_faults(
+        self, key: PairKey, probe: Probe, journeys: list[Journey], shares: dict[Course, float], state: State
+    ) -> Iterator[str | None]:
+        expected = self._judge.expect(key, state)
+        for journey in journeys:
+            if journey.course not in expected.share_by_course:
+                yield self._judge.course_fault(key, journey.course, expected, journey.cause)
+            elif journey.course.exit:
+                yield self._arrival_fault(key, probe, journey)
+                yield self._meter_fault(key, journey, expected)
+        if shares.keys() <= expected.share_by_course.keys():
+            yield self._judge.split_fault(key, shares, expected, SPLIT_TOLERANCE)
+
+    def _arrival_fault(self, key: PairKey, probe: Probe, journey: Journey) -> str | None:
+        right = self._judge.as_delivered(key, probe.packet)
+        if journey.packet == right:
+            return None
+        wrong = ", ".join(name for name, a, b in zip(Packet._fields, journey.packet, right, strict=True) if a != b)
+        return self._judge.fault(key, self._plan.pair_by_key[key].dst, f"arrives with the wrong {wrong}")
+
+    def _meter_fault(self, key: PairKey, journey: Journey, expected: Expectation) -> str | None:
+        site = self._plan.pair_by_key[key].src
+        for meter in journey.meters:
+            if (other := self._owner_by_meter.setdefault((site, meter.id), key)) != key:
+                return self._judge.fault(key, site, f"shares meter {meter.id} with {self._plan.describe(other)}")
+        if journey.meters and self._meter_by_pair.setdefault(key, journey.meters[0]) != journey.meters[0]:
+            return self._judge.fault(key, site, "has more than one meter for its bandwidth")
+        return self._judge.meter_fault(key, journey.meters, expected.limits_by_course[journey.course])
+
+    def _overloads(self, shares_by_pair: Shares) -> Iterator[str]:
+        """What the installed weights put on each link as reserved, if every pair sends its whole bandwidth."""
+        load: dict[Hop, dict[PairKey, float]] = defaultdict(lambda: defaultdict(float))
+        for key, shares in shares_by_pair.items():
+            for course, share in shares.items():
+                for hop, queue in course.steps:
+                    if queue == RESERVED:
+                        load[hop][key] += share * self._plan.pair_by_key[key].bandwidth_bps
+        for (site, link), by_pair in load.items():
+            bps, capacity_bps = sum(by_pair.values()), self._plan.network.link_by_name[link].capacity_from(site)
+            if bps > capacity_bps * MAX_LINK_LOAD:
+                largest = self._plan.describe(max(by_pair, key=by_pair.__getitem__))
+                amounts = f"{format_bandwidth(bps)} of {format_bandwidth(capacity_bps)}"
+                yield f"site {site}: the installed weights load link {link} with {amounts}, most of all by {largest}"
+
+
+def _crosses(courses: Collection[Course], down: Down) -> bool:
+    return any(step.hop.link in down for course in courses for step in course.steps)
+
+
+def _stranger_faults(probe: Probe, journeys: list[Journey]) -> Iterator[str]:
+    for journey in journeys:
+        if journey.course.steps or journey.course.exit:
+            yield stranger_fault(probe, "is forwarded")
+        elif not journey.to_operator:
+            yield stranger_fault(probe, f"is dropped ({journey.cause})")
+        elif journey.packet != probe.packet or journey.meters:
+            yield stranger_fault(probe, "is changed or metered")

@@ -1,0 +1,75 @@
+"""Model switches, wired as the plan's network."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+from wanloom.bmv2_testbed.judge import Course, MeterUse, Step
+from wanloom.bmv2_testbed.model.switch import DROPPED, EVERY_SLOT, TO_OPERATOR, ModelSwitch
+from wanloom.bmv2_testbed.packets import Packet
+from wanloom.bmv2_testbed.probes import Probe
+from wanloom.compiler.bundle import Round
+from wanloom.model.network import Hop, Network
+from wanloom.p4src.wire import LABEL_TTL
+
+
+class Journey(NamedTuple):
+    """The fate of the flows in `slots`. `packet` is as it was last seen, and `cause` explains a drop."""
+
+    slots: int
+    course: Course
+    packet: Packet
+    meters: tuple[MeterUse, ...]
+    cause: str = ""
+    to_operator: bool = False
+
+
+class ModelWan:
+    def __init__(self, network: Network, switches: Mapping[str, ModelSwitch]) -> None:
+        self.switches = switches
+        self._network = network
+        self._attachment_ports = {(site.name, each.port_number) for site in network.sites for each in site.attachments}
+        self._far_ends = {
+            (site, port): (Hop(site, link.name), link.far_end(site), link.port_at(link.far_end(site)).number)
+            for (site, port), link in network.link_by_port.items()
+        }
+        self._down_ports: dict[str, frozenset[int]] = {}
+
+    def set_down(self, links: frozenset[str]) -> None:
+        self._down_ports = {}
+        for link in map(self._network.link_by_name.__getitem__, links):
+            for site in (link.a, link.b):
+                self._down_ports[site] = self._down_ports.get(site, frozenset()) | {link.port_at(site).number}
+
+    def apply(self, writes: Round) -> None:
+        for site, lines in writes.items():
+            self.switches[site].apply(lines)
+
+    def send(self, probe: Probe) -> Iterator[Journey]:
+        pending = [(probe.site, probe.port, Journey(EVERY_SLOT, Course((), None), probe.packet, ()))]
+        while pending:
+            site, port, (slots, (steps, _), packet, meters, *_) = pending.pop()
+            down_ports = self._down_ports.get(site, frozenset())
+            for output in self.switches[site].process(port, packet, down_ports):
+                if not slots & output.slots:
+                    continue
+                so_far = Journey(slots & output.slots, Course(steps, None), output.packet, meters + output.meters)
+                queue = output.packet.labels[0].queue if output.packet.labels else None
+                if output.port == DROPPED:
+                    yield so_far._replace(cause=output.cause)
+                elif output.port == TO_OPERATOR:
+                    yield so_far._replace(cause="no rule of wanloom's takes it", to_operator=True)
+                elif (site, output.port) in self._attachment_ports:
+                    yield so_far._replace(course=Course(steps, (site, output.port)))
+                elif (site, output.port) not in self._far_ends:
+                    yield so_far._replace(cause=f"there is no port {output.port}")
+                elif output.port in down_ports:
+                    yield so_far._replace(cause=f"port {output.port} is down")
+                elif queue is not None and queue != output.queue:
+                    yield so_far._replace(cause=f"it has class bits {queue} in queue {output.queue}")
+                elif len(steps) <= LABEL_TTL:
+                    hop, far_site, far_port = self._far_ends[site, output.port]
+                    pending.append(
+                        (far_site, far_port, so_far._replace(course=Course((*steps, Step(hop, queue)), None)))
+                    )
+                else:
+                    yield so_far

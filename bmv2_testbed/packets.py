@@ -1,0 +1,114 @@
+"""Test packets, as fields and as Ethernet frames."""
+
+import ipaddress
+import struct
+from typing import NamedTuple
+
+from wanloom.model.match import ICMP, ICMP6, NEIGHBOUR_DISCOVERY_TYPES, SCTP, TCP, UDP
+from wanloom.p4src.wire import ETHERTYPE_BY_FAMILY, ETHERTYPE_MPLS, ETHERTYPE_VLAN
+
+ARP = 0
+"""The `family` of a packet that isn't IP."""
+ETHERTYPE_ARP = 0x0806
+_MARK = b"wanloom-probe:"
+_SERIAL = struct.Struct("!I")
+
+
+class Label(NamedTuple):
+    value: int
+    queue: int
+    ttl: int
+
+
+class Packet(NamedTuple):
+    """For ICMP, `sport` is the type and `dport` the code. A `vlan` of 0 is no tag."""
+
+    family: int
+    src: int = 0
+    dst: int = 0
+    proto: int = 0
+    sport: int = 0
+    dport: int = 0
+    dscp: int = 0
+    ttl: int = 64
+    vlan: int = 0
+    eth_src: int = 0x02_00_00_00_00_0A
+    eth_dst: int = 0x02_00_00_00_00_0B
+    labels: tuple[Label, ...] = ()
+
+    @property
+    def ethertype(self) -> int:
+        return ETHERTYPE_MPLS if self.labels else ETHERTYPE_BY_FAMILY.get(self.family, ETHERTYPE_ARP)
+
+    @property
+    def is_neighbour_discovery(self) -> bool:
+        return self.family == 6 and self.proto == ICMP6 and self.sport in NEIGHBOUR_DISCOVERY_TYPES
+
+    def __str__(self) -> str:
+        kind = ipaddress.IPv6Address if self.family == 6 else ipaddress.IPv4Address
+        fields = f"src={kind(self.src)} dst={kind(self.dst)} proto={self.proto} sport={self.sport} dport={self.dport}"
+        tag = f" vlan={self.vlan}" if self.vlan else ""
+        return (
+            ("ARP" if self.family == ARP else f"{fields} dscp={self.dscp}") + tag + " with a label" * bool(self.labels)
+        )
+
+
+def mac_number(text: str) -> int:
+    return int(text.replace(":", ""), 16)
+
+
+def encode(packet: Packet, serial: int, size: int = 0) -> bytes:
+    """A frame with valid checksums. It ends with `serial`, and is padded to `size` bytes."""
+    head = packet.eth_dst.to_bytes(6) + packet.eth_src.to_bytes(6)
+    head += struct.pack("!HH", ETHERTYPE_VLAN, packet.vlan) if packet.vlan else b""
+    head += packet.ethertype.to_bytes(2)
+    for index, label in enumerate(packet.labels, 1):
+        head += (label.value << 12 | label.queue << 9 | (index == len(packet.labels)) << 8 | label.ttl).to_bytes(4)
+    frame = head + _network_layer(packet, _MARK + _SERIAL.pack(serial))
+    if len(frame) >= size:
+        return frame
+    return head + _network_layer(packet, bytes(size - len(frame)) + _MARK + _SERIAL.pack(serial))
+
+
+def serial_of(frame: bytes) -> int | None:
+    """None for a frame that `encode` didn't make."""
+    start = frame.rfind(_MARK)
+    end = start + len(_MARK) + _SERIAL.size
+    return int.from_bytes(frame[end - _SERIAL.size : end]) if start >= 0 and end <= len(frame) else None
+
+
+def queue_of(frame: bytes) -> int | None:
+    """The class bits of an untagged, labelled frame."""
+    return frame[16] >> 1 & 7 if int.from_bytes(frame[12:14]) == ETHERTYPE_MPLS else None
+
+
+def _network_layer(packet: Packet, payload: bytes) -> bytes:
+    if packet.family == ARP:
+        sender = packet.eth_src.to_bytes(6) + packet.src.to_bytes(4)
+        return struct.pack("!HHBBH", 1, 0x0800, 6, 4, 1) + sender + bytes(6) + packet.dst.to_bytes(4) + payload
+    width = 4 if packet.family == 4 else 16
+    addresses = packet.src.to_bytes(width) + packet.dst.to_bytes(width)
+    body = _transport_layer(packet, addresses, payload)
+    if packet.family == 6:
+        return struct.pack("!IHBB", 6 << 28 | packet.dscp << 22, len(body), packet.proto, packet.ttl) + addresses + body
+    start = struct.pack("!BBHIBB", 0x45, packet.dscp << 2, 20 + len(body), 0x4000, packet.ttl, packet.proto)
+    return start + _checksum(start + addresses) + addresses + body
+
+
+def _transport_layer(packet: Packet, addresses: bytes, payload: bytes) -> bytes:
+    ports = struct.pack("!HH", packet.sport, packet.dport)
+    if packet.proto == UDP:
+        before, after = ports + (8 + len(payload)).to_bytes(2), payload
+    elif packet.proto == TCP:
+        before, after = ports + struct.pack("!IIBBH", 1, 1, 0x50, 0x10, 0xFFFF), bytes(2) + payload
+    elif packet.proto in (ICMP, ICMP6):
+        before, after = bytes([packet.sport & 0xFF, packet.dport & 0xFF]), bytes(20) + payload
+    else:
+        return (ports + bytes(8) if packet.proto == SCTP else b"") + payload
+    pseudo_header = addresses + struct.pack("!HH", packet.proto, len(before) + 2 + len(after))
+    return before + _checksum((b"" if packet.proto == ICMP else pseudo_header) + before + after) + after
+
+
+def _checksum(data: bytes) -> bytes:
+    # The ones' complement sum of 16-bit words is the whole number modulo 2**16 - 1.
+    return (0xFFFF - (int.from_bytes(data + bytes(len(data) % 2)) % 0xFFFF or 0xFFFF)).to_bytes(2)

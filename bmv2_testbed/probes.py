@@ -1,0 +1,135 @@
+"""Which packets to send, and which pair the plan gives each to."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+from wanloom.bmv2_testbed.packets import ARP, Label, Packet, mac_number
+from wanloom.model.match import ICMP, ICMP6, PROTOCOLS_WITH_PORTS, UDP, Alternative, Prefix
+from wanloom.model.network import Attachment
+from wanloom.model.plan import PairKey, Plan
+from wanloom.p4src.wire import LABEL_TTL, RESERVED
+
+Pattern = Mapping[str, tuple[int, int]]
+"""A set of packets: for some fields of `Packet`, and for "port", a value and a mask."""
+
+_ALL = -1
+_NEIGHBOUR_SOLICITATION, _ECHO_REQUEST = 135, 128
+# Addresses set aside for documentation stand in where a match leaves one open.
+_SOURCE = {4: 0xC0000201, 6: 0x20010DB8 << 96 | 1}
+_DESTINATION = {4: 0xC6336401, 6: 0x20010DB8FFFF << 80 | 1}
+
+
+class Probe(NamedTuple):
+    site: str
+    port: int
+    packet: Packet
+
+
+def width_of(field: str, family: int) -> int:
+    return {"proto": 8, "dscp": 6, "sport": 16, "dport": 16, "vlan": 12}.get(field, 128 if family == 6 else 32)
+
+
+def pattern_of(attachment: Attachment, family: int, form: Alternative) -> Pattern:
+    exact = {"port": attachment.port_number, "vlan": attachment.vlan or 0, "family": family}
+    exact |= {field: n for field in ("proto", "sport", "dport", "dscp") if (n := getattr(form, field)) is not None}
+    prefixes: dict[str, Prefix | None] = {"src": form.src, "dst": form.dst}
+    ranges = {field: (int(p.network_address), int(p.netmask)) for field, p in prefixes.items() if p and p.prefixlen}
+    return {field: (value, _ALL) for field, value in exact.items()} | ranges
+
+
+def forced(probe: Probe, pattern: Pattern) -> Probe:
+    """The nearest probe that is in the pattern."""
+    values = {"port": probe.port, **probe.packet._asdict()}
+    values |= {field: values[field] & ~mask | value for field, (value, mask) in pattern.items()}
+    if values["proto"] in (ICMP, ICMP6):
+        values.update(sport=values["sport"] & 0xFF, dport=values["dport"] & 0xFF)
+    elif values["proto"] not in PROTOCOLS_WITH_PORTS:
+        values.update(sport=0, dport=0)
+    port = values.pop("port")
+    return Probe(probe.site, port, Packet(**values))
+
+
+def corners(probe: Probe, pattern: Pattern) -> list[Probe]:
+    """The pattern's packets with every open bit clear, and with every open bit set."""
+    family = pattern.get("family", (probe.packet.family,))[0]
+    fields = ("src", "dst", "proto", "sport", "dport", "dscp")
+    extremes = (dict.fromkeys(fields, 0), {field: 2 ** width_of(field, family) - 1 for field in fields})
+    return [forced(probe._replace(packet=probe.packet._replace(**values)), pattern) for values in extremes]
+
+
+class Probes:
+    """Probes for a plan. `typical` has one for each alternative of each admitted pair."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._claims: dict[tuple[str, int], list[tuple[Pattern, PairKey]]] = defaultdict(list)
+        self.pattern_by_probe: dict[Probe, Pattern] = {}
+        self.typical: dict[PairKey, list[Probe]] = defaultdict(list)
+        for key, pair in plan.pair_by_key.items():
+            attachment = plan.network.site_by_name[pair.src].attachment(pair.src_attachment)
+            forms = (form for alternative in pair.alternatives for form in alternative.exact_forms())
+            for family, form in forms if pair.bandwidth_bps else ():
+                pattern = pattern_of(attachment, family, form)
+                probe = forced(_plain(pair.src, attachment, family), pattern)
+                self._claims[probe.site, probe.port].append((pattern, key))
+                self.pattern_by_probe[probe] = pattern
+                self.typical[key].append(probe)
+
+    def owner(self, probe: Probe) -> PairKey | None:
+        packet = probe.packet
+        if packet.labels or packet.is_neighbour_discovery:
+            return None
+        for pattern, key in self._claims.get((probe.site, probe.port), ()):
+            if all(
+                field == "port" or getattr(packet, field) & mask == value for field, (value, mask) in pattern.items()
+            ):
+                return key
+        return None
+
+    def flows(self, key: PairKey, count: int) -> list[Probe]:
+        """Up to `count` different flows of a pair: fewer if its match leaves too few bits open."""
+        probes = self.typical[key]
+
+        def varied(number: int) -> Probe:
+            probe = probes[number % len(probes)]
+            packet = probe.packet
+            ports = (
+                {} if packet.proto in (ICMP, ICMP6) else {"sport": 1024 + number % 60000, "dport": 5001 + number % 251}
+            )
+            changed = packet._replace(src=packet.src ^ number % 65521, dst=packet.dst ^ number % 241, **ports)
+            return forced(probe._replace(packet=changed), self.pattern_by_probe[probe])
+
+        return list(dict.fromkeys(map(varied, range(count))))
+
+    def strangers(self, label_by_site: Mapping[str, int]) -> Iterator[Probe]:
+        """At every attachment, packets that must go to the operator's rules. The label is one that the site knows."""
+        for site in self._plan.network.sites:
+            for attachment in site.attachments:
+                v4, v6 = (_plain(site.name, attachment, family) for family in (4, 6))
+                own = [
+                    p
+                    for p in self.pattern_by_probe
+                    if (p.site, p.port, p.packet.vlan) == (v4.site, v4.port, v4.packet.vlan)
+                ]
+                claimed, claimed_v6 = (own or [v4])[0].packet, [p.packet for p in own if p.packet.family == 6]
+                packets = [
+                    v4.packet,
+                    v6.packet,
+                    Packet(ARP, v4.packet.src, v4.packet.dst, vlan=v4.packet.vlan),
+                    (claimed_v6 or [v6.packet])[0]._replace(
+                        proto=ICMP6, sport=_NEIGHBOUR_SOLICITATION, dport=0, ttl=255
+                    ),
+                    claimed._replace(vlan=claimed.vlan % 4094 + 1),
+                ]
+                if site.name in label_by_site:
+                    packets.append(claimed._replace(labels=(Label(label_by_site[site.name], RESERVED, LABEL_TTL),)))
+                yield from (probe for each in packets if not self.owner(probe := v4._replace(packet=each)))
+
+
+def _plain(site: str, attachment: Attachment, family: int) -> Probe:
+    # The low byte of the source port doubles as the type of an ICMP probe.
+    packet = Packet(family, _SOURCE[family], _DESTINATION[family], UDP, 0xC000 | _ECHO_REQUEST, 0x2000, dscp=10)
+    if attachment.gateway_mac:
+        packet = packet._replace(eth_dst=mac_number(attachment.gateway_mac))
+    return Probe(site, attachment.port_number, packet._replace(vlan=attachment.vlan or 0))
