@@ -94,10 +94,9 @@ class Probes:
         def varied(number: int) -> Probe:
             probe = probes[number % len(probes)]
             packet = probe.packet
-            ports = (
-                {} if packet.proto in (ICMP, ICMP6) else {"sport": 1024 + number % 60000, "dport": 5001 + number % 251}
-            )
-            changed = packet._replace(src=packet.src ^ number % 65521, dst=packet.dst ^ number % 241, **ports)
+            changed = packet._replace(src=packet.src ^ number % 65521, dst=packet.dst ^ number % 241)
+            if packet.proto not in (ICMP, ICMP6):
+                changed = changed._replace(sport=1024 + number % 60000, dport=5001 + number % 251)
             return forced(probe._replace(packet=changed), self.pattern_by_probe[probe])
 
         return list(dict.fromkeys(map(varied, range(count))))

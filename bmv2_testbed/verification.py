@@ -1,7 +1,7 @@
 """`verify`: the model first, and then, if asked for, real switches."""
 
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from wanloom.bmv2_testbed.live import verifier as live
 from wanloom.bmv2_testbed.live.ovs_wan import OvsWan, require_ovs
@@ -15,24 +15,20 @@ from wanloom.progress import Progress
 BACK_ENDS = ("model", "ovs")
 
 
-def require_back_end(on: str) -> None:
-    """Raises InputError for an unknown back end, and MissingToolError for one that can't run here."""
+def choose_back_end(on: str | None, targets: Sequence[str]) -> str:
+    """With None, the best one that can run here. Otherwise `on`, or an error that says why it can't."""
+    if on is None:
+        with contextlib.suppress(MissingToolError, InputError):
+            return choose_back_end("ovs", targets)
+        return "model"
     if on not in BACK_ENDS:
         raise InputError(Problem("bad-value", f"{quote(on)} is no back end; choose {' or '.join(BACK_ENDS)}"))
     if on == "ovs":
         require_ovs()
-
-
-def best_back_end() -> str:
-    try:
-        require_ovs()
-    except MissingToolError:
-        return "model"
-    return "ovs"
+    return on
 
 
 def verify_bundle(bundle: Bundle, on: str, progress: Progress) -> Verification:
-    require_back_end(on)
     if bundle.plan_faults:
         return Verification(on, (Scenario((), [f"plan.json: {fault}" for fault in bundle.plan_faults]),))
     targets = bundle.manifest.targets if on == "model" else ["ovs"]
@@ -69,8 +65,9 @@ def _verify_live(bundle: Bundle, scenarios: dict[tuple[str, ...], Scenario], pro
     return [
         f"On {wan.description}, every pair sent packets in the normal state and through "
         f"{counted(len(failures), 'failure')}: with local repair alone, after the writes, and after repair.",
-        f"Sampled: {counted(verifier.splits_measured, 'split')}, over up to {live.FLOWS_WHEN_NORMAL:,} flows each, and the "
-        f"outage of up to {live.STREAMS_PER_CUT} flows a cut that have a backup, at {1 / STREAM_INTERVAL_S:,.0f} packets a second.",
+        f"Sampled: {counted(verifier.splits_measured, 'split')}, over up to {live.FLOWS_WHEN_NORMAL:,} flows each, "
+        f"and the outage of up to {live.STREAMS_PER_CUT} flows a cut that have a backup, "
+        f"at {1 / STREAM_INTERVAL_S:,.0f} packets a second.",
     ]
 
 

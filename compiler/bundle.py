@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from wanloom.compiler.compilation import MANIFEST_FILE, PLAN_FILE, TARGETS, VERIFICATION_FILE, completed
+from wanloom.compiler.compilation import MANIFEST_FILE, PLAN_FILE, TARGETS, VERIFICATION_FILE, completed, failed_check
 from wanloom.compiler.manifest import BUNDLE_FORMAT, Manifest
 from wanloom.compiler.program import SwitchState
 from wanloom.compiler.states import SwitchStates
@@ -29,6 +29,10 @@ class Bundle:
     manifest: Manifest
     plan: Plan
     plan_faults: tuple[str, ...]
+
+    def require_sound_plan(self) -> None:
+        if self.plan_faults:
+            raise failed_check(self.plan_faults)
 
     def site_folders(self, target: str) -> dict[str, Path]:
         if target not in self.manifest.targets or target not in TARGETS:

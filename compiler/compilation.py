@@ -35,7 +35,7 @@ def compile_files(plan: Plan, targets: Sequence[str] | None, settings: Settings)
     """Raises CheckError for a plan that fails its audit, or that doesn't fit."""
     names = known_targets(targets)
     if faults := audit(plan).faults:
-        raise CheckError("\n".join([f"the plan fails its check, with {counted(len(faults), 'fault')}:", *faults]))
+        raise failed_check(faults)
     plan = completed(plan)
     programs = lower(plan, settings.labels)
     folders = folder_names(plan.network.site_by_name, (name for each in TARGETS.values() for name in each.own_files))
@@ -51,6 +51,10 @@ def compile_files(plan: Plan, targets: Sequence[str] | None, settings: Settings)
     )
     files[MANIFEST_FILE] = format_json(manifest.model_dump(mode="json"))
     return Compilation(plan, files, {name: emitted[name].counts_by_site for name in names})
+
+
+def failed_check(faults: Sequence[str]) -> CheckError:
+    return CheckError("\n".join([f"the plan fails its check, with {counted(len(faults), 'fault')}:", *faults]))
 
 
 def known_targets(targets: Sequence[str] | None) -> list[str]:

@@ -25,7 +25,8 @@ class Labels:
         label = self._delivery(tunnel.sites[-1], attachment, family)
         for site, link in reversed(tunnel.hops):
             via = self._plan.backup(name, site, link)
-            label = self._swap(site, self._exit(site, link, label), via and self._detour(via, attachment, family))
+            backup = self._detour(via, attachment, family) if via else None
+            label = self._swap(site, self._exit(site, link, label), backup)
         return label
 
     def _detour(self, via: Tunnel, attachment: Attachment, family: int) -> Exit:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import Annotated, Final, Literal
 
-from pydantic import AfterValidator
+from pydantic import AfterValidator, Field
 
 from wanloom.compiler.program import SwitchProgram
 from wanloom.compiler.settings import Settings
@@ -79,7 +79,7 @@ class Manifest(Record):
     """`files` are the ones that a later compilation into the same folder may replace."""
 
     format: Literal[1]
-    targets: tuple[str, ...]
+    targets: tuple[str, ...] = Field(min_length=1)
     settings: Settings
     files: tuple[Annotated[str, AfterValidator(_inside_bundle)], ...]
     sites: tuple[SiteEntry, ...]

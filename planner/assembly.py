@@ -64,7 +64,7 @@ def assemble(
             fallback = tuple(names.name(ends, route) for route in detours.fallbacks(ends, routes_by_key[key]))
             pairs[index] = pair.model_copy(update={"reserved_bps": reserved, "fallback": fallback})
         verdict = {"pairs": pairs, "admitted": demand.id not in reasons, "reason": reasons.get(demand.id)}
-        return PlannedDemand(**(dict(demand) | verdict))
+        return PlannedDemand.model_validate(dict(demand) | verdict)
 
     def change(key: PairKey, reservations: Reservations) -> Change:
         return Change(demand=key.demand, pair=key.pair, reserved_bps=names.named(ends_by_key[key], reservations))

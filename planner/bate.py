@@ -50,7 +50,7 @@ def _table_order(topology: Topology) -> list[frozenset[str]]:
 def _tables(ledger: Ledger, demands: Sequence[Demand], admitted: Admitted, progress: Progress) -> list[Table]:
     touched: list[list[Demand]] = [[] for _ in ledger.down_by_table]
     for demand in demands:
-        tables = set()
+        tables: set[int] = set()
         for placement in admitted.get(demand.id, ()):
             tables.update(
                 placement.spare_by_table, *((~ledger.alive(r)).nonzero()[0].tolist() for r in placement.normal)

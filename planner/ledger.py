@@ -31,6 +31,14 @@ class Placement:
         for table, reservations in ((NORMAL, self.normal), *self.spare_by_table.items()):
             yield from ((table, route, bps) for route, bps in reservations.items())
 
+    def scaled(self, new_bps: int, old_bps: int) -> "Placement":
+        """For a pair of another size. Rounding up keeps every set of routes that served it."""
+
+        def resized(reservations: Reservations) -> Reservations:
+            return {route: -(-bps * new_bps // old_bps) for route, bps in reservations.items()}
+
+        return Placement(resized(self.normal), {table: resized(each) for table, each in self.spare_by_table.items()})
+
     @property
     def bandwidth_used(self) -> float:
         """Bits a second times hops: what scheduling keeps small."""

@@ -13,7 +13,7 @@ from wanloom.planner.tunnels import likeliest_outages
 
 UNLIMITED_BPS = 1000 * MAX_BPS
 _FULL_LINK_PRICE = 100.0
-_LINKS_NAMED = 3
+_LINKS_NAMED = 2
 
 
 def missing_path(search: Search, demand: Demand) -> str | None:
@@ -90,5 +90,5 @@ def full_links(ledger: Ledger, placements: list[Placement]) -> str:
         needed = format_bandwidth(free + int(short_bps[arc, table]))
         parts.append(f"link {link} is full from {site}{state} ({format_bandwidth(free)} free, {needed} needed)")
     if len(arcs) > _LINKS_NAMED:
-        parts.append(f"and {len(arcs) - _LINKS_NAMED} more")
+        parts.append(f"and so {'is' if len(arcs) == _LINKS_NAMED + 1 else 'are'} {len(arcs) - _LINKS_NAMED} more")
     return "; ".join(parts)

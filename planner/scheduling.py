@@ -45,13 +45,17 @@ def _options(
     """Each demand's own placement, then those that it could have in an empty network."""
     empty = search.on([UNLIMITED_BPS] * len(search.topology.hops))
     options = {}
-    by_request: dict[object, list[list[Placement]]] = {}
+    by_request: dict[object, tuple[Demand, list[list[Placement]]]] = {}
     for demand in track(demands, "Scheduling", progress):
-        request = (demand.required_availability, *((Ends.of(pair), needed_bps(pair)) for pair in demand.pairs))
+        # With no limit on capacity, the bandwidth only scales a placement.
+        request = (demand.required_availability, *map(Ends.of, demand.pairs))
         if request not in by_request:
-            by_request[request] = list(empty.alternatives(demand, search.topology.length))
+            by_request[request] = demand, empty.alternatives(demand, search.topology.length)
+        first, found = by_request[request]
+        sizes = [(needed_bps(pair), needed_bps(like)) for pair, like in zip(demand.pairs, first.pairs, strict=True)]
+        scaled = ([each.scaled(*size) for each, size in zip(option, sizes, strict=True)] for option in found)
         options[demand.id] = own = [admitted[demand.id]]
-        own += (option for option in by_request[request] if option not in own)
+        own += (option for option in scaled if option not in own)
     return options
 
 

@@ -1,7 +1,7 @@
 """The search for reservations that fit in a ledger and keep a demand's promise."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -94,16 +94,18 @@ class Search:
                 return placements
         return None
 
-    def alternatives(self, demand: Demand, prices: Weights) -> Iterator[list[Placement]]:
-        """Several certified placements, for the scheduler to choose from."""
-        if len(demand.pairs) == 1:
-            pair, allowance = demand.pairs[0], 1 - demand.required_availability + _SLACK
-            for route in self.candidates.normal(Ends.of(pair)):
-                found = self._protect(pair, {route: needed_bps(pair)}, prices, allowance)
-                if found and self.availability(demand, [found[0]]) >= demand.required_availability:
-                    yield [found[0]]
-        if best := self.place(demand, prices):
-            yield best
+    def alternatives(self, demand: Demand, prices: Weights) -> list[list[Placement]]:
+        """A few certified placements on short routes, for the scheduler to choose from."""
+        found: list[list[Placement]] = []
+        pair, allowance = demand.pairs[0], 1 - demand.required_availability + _SLACK
+        routes = self.candidates.normal(Ends.of(pair)) if len(demand.pairs) == 1 else []
+        for route in sorted(routes, key=lambda route: len(route.arcs)):
+            if found and len(route.arcs) > 1 + min(len(each.arcs) for each in found[0][0].normal):
+                break
+            protected = self._protect(pair, {route: needed_bps(pair)}, prices, allowance)
+            if protected and self.availability(demand, [protected[0]]) >= demand.required_availability:
+                found.append([protected[0]])
+        return found or list(filter(None, [self.place(demand, prices)]))
 
     def _cheapest(self, pair: Pair, prices: Weights, allowance: float) -> Placement | None:
         """One tunnel with spares if that can do, since one flow can use only one tunnel. Otherwise several."""
@@ -194,7 +196,7 @@ class Search:
             for route in self.candidates.diverse(ends)
             if ledger.alive(route)[table] and min(free_bps[arc] for arc in route.arcs) >= wanted_bps
         ]
-        if missing_bps > 0 and sum((found := pieces(self.topology, ends, open_prices, free_bps, wanted_bps)).values()):
+        if missing_bps > 0 and (found := pieces(self.topology, ends, open_prices, free_bps, wanted_bps)):
             options.append(found)
         best, best_merit = None, 0.0
         for added in options:

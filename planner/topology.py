@@ -1,5 +1,6 @@
 """The network as numbered arcs, and the search for routes in it."""
 
+import itertools
 import math
 from collections.abc import Sequence, Set
 from dataclasses import dataclass
@@ -118,5 +119,5 @@ class Topology:
             _, sites = nx.bidirectional_dijkstra(self._graph, ends.src, ends.dst, weight)
         except nx.NetworkXNoPath:
             return None
-        edges = (self._graph[tail][head]["arcs"] for tail, head in zip(sites, sites[1:], strict=False))
+        edges = (self._graph[tail][head]["arcs"] for tail, head in itertools.pairwise(sites))
         return self.route([min(arcs, key=weights.__getitem__) for arcs in edges])

@@ -7,7 +7,7 @@ import shutil
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
+from typing import Any
 
 from ovs.unixctl.client import UnixctlClient
 
@@ -66,6 +66,7 @@ class OvsWan:
         }
         self._interfaces = interface_names(network)
         self._meters_by_site: dict[str, dict[int, MeterUse]] = {}
+        self._control: Any = None
         self._control_lock = threading.Lock()
         veth = None if self._dummy else VethWires(stack, network)
         self.sandbox = veth.switches if veth else Sandbox(stack, isolated=False)
@@ -99,7 +100,8 @@ class OvsWan:
 
         def connect() -> bool:
             self._require_alive()
-            _, self._control = UnixctlClient.create(str(control)) if control.exists() else (0, None)
+            if control.exists():
+                self._control = UnixctlClient.create(str(control))[1]
             return self._control is not None
 
         wait_for(connect, "ovs-vswitchd")

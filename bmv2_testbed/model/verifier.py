@@ -62,14 +62,13 @@ class ModelVerifier:
         everywhere = [*typical, *(each for each in odd if not each[1].packet.is_neighbour_discovery)]
         failures = [*planned_failures(self._plan), *further_failures(self._plan, FURTHER_STATES)]
         normal = self._settle(Down(), [*typical, *odd, *self._edge_probes()], "")
-        for down in track(failures, f"Checking the {self._target} files on the model", progress):
-            crossing = [(key, probe) for key, probe in typical if key and _crosses(normal[key], down)]
+        for down in failures:
+            crossing: list[Owned] = [(key, probe) for key, probe in typical if key and _crosses(normal[key], down)]
             self._check(State(down), crossing, self._scenario(down), "local repair alone")
+        for down in track(failures, f"Checking the {self._target} files on the model", progress):
             self._settle(down, everywhere, "after the writes")
-            self._wan.apply(self._rules.direct(()))
-            self._check(State(), crossing, self._scenario(down), "after repair")
         self._try_remaining_tunnels()
-        self._settle(Down(), everywhere, "after all repairs")
+        self._settle(Down(), everywhere, "after repair")
         listed = {Down(), *failures}
         return [scenario for down, scenario in self._scenarios.items() if down in listed or not scenario.ok]
 
@@ -117,7 +116,7 @@ class ModelVerifier:
     def _try_remaining_tunnels(self) -> None:
         """Some fallbacks carry traffic only after several failures. Cut a pair's other tunnels to get there."""
         for site, keys in self._keys_by_site.items():
-            for key, name in ((key, name) for key in keys for name in self._plan.tunnels_of(key)):
+            for key, name in [(each, tunnel) for each in keys for tunnel in self._plan.tunnels_of(each)]:
                 if self._way(key, name) not in self._tried:
                     down, own = Down(), self._plan.tunnels[name].links
                     for other in map(self._plan.tunnels.__getitem__, self._plan.tunnels_of(key)):

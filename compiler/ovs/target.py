@@ -34,7 +34,11 @@ class OvsTarget:
         for program in programs:
             site, folder = program.site, folder_by_site[program.site.name]
             pipeline = Pipeline(site.name, settings)
-            rules = (pipeline.meters(program), pipeline.groups(program), pipeline.flows(program))
+            rules: list[Sequence[object]] = [
+                pipeline.meters(program),
+                pipeline.groups(program),
+                pipeline.flows(program),
+            ]
             counts_by_site[site.name] = counts = dict(zip(RULE_KINDS, map(len, rules), strict=True))
             if site.rule_limit and counts["flows"] > site.rule_limit:
                 raise CheckError(

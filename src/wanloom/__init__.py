@@ -1,0 +1,51 @@
+"""Turn a WAN and its bandwidth promises into switch rules that survive link failures.
+
+The names in `__all__` are the public API. Everything in the submodules may change between releases.
+"""
+
+from wanloom.api import BundleSummary, RunResult, check, compile_bundle, plan, rules, run, verify
+from wanloom.bmv2_testbed.scenarios import Scenario, Verification
+from wanloom.compiler.settings import Settings
+from wanloom.errors import CheckError, InputError, MissingToolError, Problem, SwitchError, WanloomError
+from wanloom.formats.demands_file import read_demands
+from wanloom.formats.network_file import read_network
+from wanloom.formats.plan_file import read_plan, write_plan
+from wanloom.model.audit import Audit
+from wanloom.model.demand import Demand, Pair
+from wanloom.model.network import Attachment, Link, Network, Port, RiskGroup, Site, Tunnel
+from wanloom.model.plan import Plan
+
+__all__ = [
+    "Attachment",
+    "Audit",
+    "BundleSummary",
+    "CheckError",
+    "Demand",
+    "InputError",
+    "Link",
+    "MissingToolError",
+    "Network",
+    "Pair",
+    "Plan",
+    "Port",
+    "Problem",
+    "RiskGroup",
+    "RunResult",
+    "Scenario",
+    "Settings",
+    "Site",
+    "SwitchError",
+    "Tunnel",
+    "Verification",
+    "WanloomError",
+    "check",
+    "compile_bundle",
+    "plan",
+    "read_demands",
+    "read_network",
+    "read_plan",
+    "rules",
+    "run",
+    "verify",
+    "write_plan",
+]

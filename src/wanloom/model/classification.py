@@ -2,7 +2,7 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
@@ -46,7 +46,7 @@ def complete_input(network: Network, demands: Sequence[D]) -> tuple[Network, tup
     )
 
 
-def overlap_problems(demands: Sequence[Demand], pairs: dict[Position, Pair]) -> Iterator[Problem]:
+def overlap_problems(demands: Sequence[Demand], pairs: Mapping[Position, Pair]) -> Iterator[Problem]:
     """One problem for each pair that could claim a packet of an earlier pair."""
     for positions in _by_source(pairs).values():
         claims = [(position, each) for position in positions for each in pairs[position].alternatives]
@@ -77,7 +77,7 @@ def _overlapping(
         enclosing.append(claim)
 
 
-def _by_source(pairs: dict[Position, Pair]) -> dict[tuple[str, str | None], list[Position]]:
+def _by_source(pairs: Mapping[Position, Pair]) -> dict[tuple[str, str | None], list[Position]]:
     groups = defaultdict(list)
     for position, pair in pairs.items():
         groups[pair.src, pair.src_attachment].append(position)

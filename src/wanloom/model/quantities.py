@@ -66,7 +66,7 @@ def parse_bandwidth(text: str, unit: str = "", comma_groups: bool | None = True)
     rate = _BIT_RATE.fullmatch(unit)
     if not rate:
         raise ValueError(f"{quote(text)} has an unknown unit; use bps, kbps, Mbps, Gbps or Tbps")
-    bps = math.ceil(number * 1000 ** ["", "k", "m", "g", "t"].index(rate[1].lower()))
+    bps = math.ceil(number.scaleb(3 * ["", "k", "m", "g", "t"].index(rate[1].lower())))
     if bps > MAX_BPS:
         raise ValueError(f"{quote(text)} is above the limit of {format_bandwidth(MAX_BPS)}")
     return bps

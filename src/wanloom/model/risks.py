@@ -22,7 +22,8 @@ class Risks:
     """One risk for each link and each risk group. A set of risks is a bit mask."""
 
     def __init__(self, network: Network) -> None:
-        self.probability = [part.failure_probability for part in (*network.links, *network.risk_groups)]
+        self.probability = [link.failure_probability for link in network.links]
+        self.probability += [group.failure_probability for group in network.risk_groups]
         self.links = [(link.name,) for link in network.links] + [group.links for group in network.risk_groups]
         self._mask_by_link = dict.fromkeys(network.link_by_name, 0)
         for risk, links in enumerate(self.links):

@@ -1,0 +1,3 @@
+from wanloom.cli import main
+
+main()

@@ -1,0 +1,124 @@
+"""The steps of the main job. Every command is a thin call into one of these."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from wanloom.bmv2_testbed.live.sandbox import scratch_folder
+from wanloom.bmv2_testbed.scenarios import Verification
+from wanloom.bmv2_testbed.verification import choose_back_end, verify_bundle
+from wanloom.compiler.bundle import Rules, read_bundle, replaceable_files, write_bundle
+from wanloom.compiler.compilation import REPORT_FILE, VERIFICATION_FILE, Compilation, compile_files, known_targets
+from wanloom.compiler.settings import Settings
+from wanloom.formats.output import refuse_overwrite, write_files
+from wanloom.formats.plan_file import format_json
+from wanloom.model.audit import Audit, audit
+from wanloom.model.demand import Demand
+from wanloom.model.network import Network
+from wanloom.model.plan import Plan
+from wanloom.planner.options import Options, Recovery
+from wanloom.planner.schemes import make_plan
+from wanloom.progress import Progress, silent
+from wanloom.report.page import render_report
+
+
+@dataclass(frozen=True)
+class BundleSummary:
+    """`counts_by_target[target][site][kind]` is a number of rules."""
+
+    folder: Path
+    counts_by_target: dict[str, dict[str, dict[str, int]]]
+
+
+@dataclass(frozen=True)
+class RunResult:
+    plan: Plan
+    bundle: BundleSummary
+    verification: Verification
+
+
+def plan(
+    network: Network,
+    demands: Sequence[Demand],
+    *,
+    scheme: str = "bate",
+    recovery: Recovery = "greedy",
+    overhead: float = 0.0,
+    progress: Progress = silent,
+) -> Plan:
+    """Admit what can be kept, schedule it and precompute recovery. A rejected demand is a result, not an error.
+
+    `overhead` is the share of each link's capacity that labels and framing take. Raises InputError.
+    """
+    return make_plan(network, demands, Options(scheme, recovery, overhead), progress)
+
+
+def check(plan: Plan) -> Audit:
+    """Recompute a plan's capacities and certificates, from the plan alone."""
+    return audit(plan)
+
+
+def compile_bundle(
+    plan: Plan, folder: str | Path, *, targets: Sequence[str] | None = None, settings: Settings | None = None
+) -> BundleSummary:
+    """Write every site's rules, for all targets or those named. Other files in `folder` are kept.
+
+    Raises CheckError if the plan fails `check`, or doesn't fit the switches.
+    """
+    return _write(compile_files(plan, targets, settings or Settings()), Path(folder), None)
+
+
+def rules(
+    folder: str | Path, down: Iterable[str] = (), *, target: str | None = None, staged_from: Iterable[str] | None = None
+) -> list[dict[str, list[str]]]:
+    """The writes that bring a bundle's switches to the state with these links down: rounds of writes by site.
+
+    By default that is one round, which is right whatever state the switches are in. With `staged_from`, the links
+    that were down before, reserved rates are lowered in one round and raised in the next. Finish a round at every
+    site before starting the next. `target` defaults to the bundle's first.
+    """
+    bundle = read_bundle(Path(folder))
+    bundle.require_sound_plan()
+    writes = Rules(bundle, target or bundle.manifest.targets[0])
+    return [writes.direct(down)] if staged_from is None else writes.staged(staged_from, down)
+
+
+def verify(folder: str | Path, *, on: str | None = None, progress: Progress = silent) -> Verification:
+    """Judge the files in a bundle against its plan, on "model" or "ovs".
+
+    With None, it is Open vSwitch if that is installed, and else the model. Raises MissingToolError.
+    """
+    bundle = read_bundle(Path(folder))
+    return verify_bundle(bundle, choose_back_end(on, bundle.manifest.targets), progress)
+
+
+def run(
+    network: Network,
+    demands: Sequence[Demand],
+    folder: str | Path,
+    *,
+    on: str | None = None,
+    scheme: str = "bate",
+    recovery: Recovery = "greedy",
+    overhead: float = 0.0,
+    targets: Sequence[str] | None = None,
+    settings: Settings | None = None,
+    progress: Progress = silent,
+) -> RunResult:
+    """Plan, compile, verify and report. `folder` changes only at the end, and then also if verification failed."""
+    folder, back_end = Path(folder), choose_back_end(on, known_targets(targets))
+    planned = plan(network, demands, scheme=scheme, recovery=recovery, overhead=overhead, progress=progress)
+    compilation = compile_files(planned, targets, settings or Settings())
+    refuse_overwrite(folder, [*compilation.text_by_name, REPORT_FILE, VERIFICATION_FILE], replaceable_files(folder))
+    with scratch_folder() as scratch:
+        write_files(scratch, compilation.text_by_name)
+        verification = verify_bundle(read_bundle(scratch), back_end, progress)
+    return RunResult(planned, _write(compilation, folder, verification), verification)
+
+
+def _write(compilation: Compilation, folder: Path, verification: Verification | None) -> BundleSummary:
+    files = {REPORT_FILE: render_report(compilation.plan, compilation.counts_by_target, verification)}
+    if verification:
+        files[VERIFICATION_FILE] = format_json(verification.to_json())
+    write_bundle(folder, compilation.text_by_name | files)
+    return BundleSummary(folder, compilation.counts_by_target)

@@ -1,0 +1,23 @@
+"""The `wanloom` command."""
+
+import io
+import signal
+import sys
+from types import FrameType
+
+from wanloom.cli.commands import app
+
+
+def _leave(number: int, frame: FrameType | None) -> None:
+    raise SystemExit(128 + number)
+
+
+def main() -> None:
+    # These then clean up as Ctrl-C does, unless the caller has them ignored, as nohup does.
+    for name in ("SIGTERM", "SIGHUP"):
+        if (number := getattr(signal, name, None)) and signal.getsignal(number) == signal.SIG_DFL:
+            signal.signal(number, _leave)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    app(prog_name="wanloom")

@@ -1,0 +1,202 @@
+"""The commands of the main job."""
+
+from importlib.metadata import version
+from pathlib import Path
+from typing import Annotated, cast
+
+import typer
+
+import wanloom
+from wanloom.cli import options as o
+from wanloom.cli.console import MAX_LINES_SHOWN, reporting_errors, say, say_json, shortened, showing_progress
+from wanloom.cli.summaries import bundle_json, plan_json, say_bundle, say_plan, say_verification
+from wanloom.compiler.compilation import REPORT_FILE
+from wanloom.errors import InputError, counted
+from wanloom.formats.text import file_error
+from wanloom.model.validation import unknown
+from wanloom.planner.options import Recovery
+from wanloom.report.summary import admission_line
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        say([f"wanloom {version('wanloom')}"])
+        raise typer.Exit
+
+
+@app.callback(
+    epilog="Example: wanloom run network.yaml demands.csv -o out\n\n"
+    "Exit status: 0 done, 1 a check failed, 2 bad input, 3 a needed program or privilege is missing."
+)
+def overview(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Turn a WAN and its bandwidth promises into switch rules that survive link failures."""
+
+
+@app.command(epilog="Example: wanloom run network.yaml demands.csv -o out")
+def run(
+    context: typer.Context,
+    network_file: o.NetworkFile,
+    demands_file: o.DemandsFile,
+    output: o.OutputFolder,
+    on: o.BackEnd = None,
+    scheme: o.Scheme = "bate",
+    recovery: o.RecoveryName = "greedy",
+    overhead: o.Overhead = "0",
+    targets: o.Targets = None,
+    as_json: o.AsJson = False,
+    entry_table: o.EntryTable = None,
+    entry_priority: o.EntryPriority = None,
+    fall_through: o.FallThrough = None,
+    first_table: o.FirstTable = None,
+    group_ids: o.GroupIds = None,
+    meter_ids: o.MeterIds = None,
+    labels: o.Labels = None,
+    cookie: o.Cookie = None,
+) -> None:
+    """Plan, compile, verify and report in one go."""
+    with reporting_errors(as_json=as_json), showing_progress() as progress:
+        network = wanloom.read_network(network_file)
+        result = wanloom.run(
+            network,
+            wanloom.read_demands(demands_file, network),
+            output,
+            on=on,
+            scheme=scheme,
+            recovery=cast(Recovery, recovery),
+            overhead=o.overhead_from(overhead),
+            targets=targets,
+            settings=o.settings_from(context.params),
+            progress=progress,
+        )
+    if as_json:
+        say_json({**result.verification.to_json(), **plan_json(result.plan), **bundle_json(result.bundle)})
+    else:
+        say_plan(result.plan)
+        say_bundle(result.bundle)
+        say_verification(result.verification, by_default=on is None)
+        say([f"Wrote {output}. Start with {output / REPORT_FILE}."])
+    raise typer.Exit(not result.verification.ok)
+
+
+@app.command(epilog="Example: wanloom plan network.yaml demands.csv -o plan.json --overhead 2%")
+def plan(
+    network_file: o.NetworkFile,
+    demands_file: o.DemandsFile,
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="PLAN", help="The plan.json to write.")],
+    scheme: o.Scheme = "bate",
+    recovery: o.RecoveryName = "greedy",
+    overhead: o.Overhead = "0",
+    as_json: o.AsJson = False,
+) -> None:
+    """Admit the demands that can be kept, schedule them and precompute recovery."""
+    with reporting_errors(as_json=as_json), showing_progress() as progress:
+        network = wanloom.read_network(network_file)
+        demands = wanloom.read_demands(demands_file, network)
+        if output.exists() and any(map(output.samefile, (network_file, demands_file))):
+            raise file_error(output, None, "unwritable", "this is one of the input files; choose another for the plan")
+        share = o.overhead_from(overhead)
+        planned = wanloom.plan(
+            network, demands, scheme=scheme, recovery=cast(Recovery, recovery), overhead=share, progress=progress
+        )
+        wanloom.write_plan(planned, output)
+    if as_json:
+        say_json({"ok": True, **plan_json(planned)})
+    else:
+        say_plan(planned)
+        say([f"Wrote {output}."])
+
+
+@app.command(epilog="Example: wanloom check plan.json")
+def check(plan_file: o.PlanFile, as_json: o.AsJson = False) -> None:
+    """Recompute a plan's capacities and certificates, from the plan alone."""
+    with reporting_errors(as_json=as_json):
+        planned = wanloom.read_plan(plan_file)
+    audit = wanloom.check(planned)
+    if as_json:
+        say_json({"ok": audit.ok, "faults": audit.faults, "availability": audit.availability_by_demand})
+    elif audit.ok:
+        say(["The plan holds: every link has room in every table, and every certificate is true."], "bold green")
+        say([admission_line(planned)])
+    else:
+        say([f"The plan FAILS its check, with {counted(len(audit.faults), 'fault')}:"], "bold red")
+        say(f"  {line}" for line in shortened(audit.faults, MAX_LINES_SHOWN, "; --json lists them all"))
+    raise typer.Exit(not audit.ok)
+
+
+@app.command("compile", epilog="Example: wanloom compile plan.json -o out --target ovs --entry-table 5")
+def compile_plan(
+    context: typer.Context,
+    plan_file: o.PlanFile,
+    output: o.OutputFolder,
+    targets: o.Targets = None,
+    as_json: o.AsJson = False,
+    entry_table: o.EntryTable = None,
+    entry_priority: o.EntryPriority = None,
+    fall_through: o.FallThrough = None,
+    first_table: o.FirstTable = None,
+    group_ids: o.GroupIds = None,
+    meter_ids: o.MeterIds = None,
+    labels: o.Labels = None,
+    cookie: o.Cookie = None,
+) -> None:
+    """Write every site's rules. A plan that fails its check is refused."""
+    with reporting_errors(as_json=as_json):
+        settings = o.settings_from(context.params)
+        bundle = wanloom.compile_bundle(wanloom.read_plan(plan_file), output, targets=targets, settings=settings)
+    if as_json:
+        say_json({"ok": True, **bundle_json(bundle)})
+    else:
+        say_bundle(bundle)
+        say([f"Wrote {output}. It is not verified yet: that is the job of wanloom verify."])
+
+
+@app.command(
+    cls=o.LinkListCommand,
+    epilog="Example: wanloom rules out --down A-B B-C --site A | ovs-ofctl -O OpenFlow15 bundle br-wan -",
+)
+def rules(
+    folder: o.BundleFolder,
+    down: Annotated[list[str] | None, typer.Option(metavar="LINK...", help="The links that are down.")] = None,
+    site: Annotated[str | None, typer.Option("--site", metavar="SITE", help="Print only this site's writes.")] = None,
+    target: Annotated[str | None, typer.Option(metavar="ovs", help="Default: the bundle's first.")] = None,
+    staged: Annotated[
+        bool, typer.Option("--staged", help="Lower reserved rates in one round, and raise them in a second.")
+    ] = False,
+    was_down: Annotated[
+        list[str] | None, typer.Option(metavar="LINK...", help="The state to stage from. Default: nothing down.")
+    ] = None,
+    as_json: o.AsJson = False,
+) -> None:
+    """Print the writes that bring each switch to the state with these links down."""
+    with reporting_errors(as_json=as_json):
+        before = was_down or ([] if staged else None)
+        rounds = wanloom.rules(folder, down or (), target=target, staged_from=before)
+        if site is not None:
+            if site not in (sites := wanloom.read_plan(folder / "plan.json").network.site_by_name):
+                raise InputError(unknown("site", site, sites, "--site names", ()))
+            rounds = [{site: writes[site]} if site in writes else {} for writes in rounds]
+    if as_json:
+        say_json({"ok": True, "down": down or [], "rounds": rounds})
+        return
+    for number, writes in enumerate(rounds, 1):
+        if len(rounds) > 1:
+            say([f"# round {number} of {len(rounds)}: finish each round at every site before the next"])
+        say(line for name, lines in writes.items() for line in (f"# site {name}", *lines))
+
+
+@app.command(epilog="Example: wanloom verify out --on ovs")
+def verify(folder: o.BundleFolder, on: o.BackEnd = None, as_json: o.AsJson = False) -> None:
+    """Show that a bundle's files forward as its plan says, with nothing down and as links fail."""
+    with reporting_errors(as_json=as_json), showing_progress() as progress:
+        verification = wanloom.verify(folder, on=on, progress=progress)
+    if as_json:
+        say_json(verification.to_json())
+    else:
+        say_verification(verification, by_default=on is None)
+    raise typer.Exit(not verification.ok)

@@ -1,0 +1,62 @@
+"""Printing. Users' names are printed as they are, never read as markup."""
+
+import contextlib
+import json
+from collections.abc import Iterable, Iterator, Sequence
+
+import typer
+from rich import progress as bars
+from rich.console import Console
+
+from wanloom.errors import WanloomError
+from wanloom.progress import Progress
+
+MAX_LINES_SHOWN = 20
+
+
+def say(lines: Iterable[str | None], style: str | None = None, *, to_stderr: bool = False) -> None:
+    console = Console(stderr=to_stderr, markup=False, emoji=False, highlight=False, soft_wrap=True)
+    for line in filter(None, lines):
+        console.print(line, style=style)
+
+
+def say_json(document: object) -> None:
+    typer.echo(json.dumps(document, indent=2))
+
+
+def shortened(lines: Sequence[str], most: int, rest: str = "") -> list[str]:
+    more = len(lines) - most
+    return [*lines[:most], f"... and {more:,} more{rest}"] if more > 1 else list(lines)
+
+
+@contextlib.contextmanager
+def reporting_errors(*, as_json: bool) -> Iterator[None]:
+    """Print wanloom's own errors without a traceback, and leave with their exit status."""
+    try:
+        yield
+    except WanloomError as error:
+        lines = str(error).split("\n")
+        say(shortened(lines, 50), "red", to_stderr=True)
+        if as_json:
+            say_json({"ok": False, "errors": lines})
+        raise typer.Exit(error.exit_status) from None
+
+
+@contextlib.contextmanager
+def showing_progress() -> Iterator[Progress]:
+    """A bar on a terminal. Elsewhere, as in a log, one line for each long stage. Both go to standard error."""
+    console = Console(stderr=True)
+    columns = (bars.TextColumn("{task.description}", markup=False), bars.BarColumn(), bars.MofNCompleteColumn())
+    with bars.Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal, refresh_per_second=2
+    ) as bar:
+        task, current = bar.add_task("Reading", total=None), ""
+
+        def update(stage: str, done: int, total: int) -> None:
+            nonlocal current
+            if stage != current and not console.is_terminal and total > 10:
+                say([f"{stage} ..."], to_stderr=True)
+            current = stage
+            bar.update(task, description=stage, completed=done, total=total)
+
+        yield update

@@ -1,0 +1,59 @@
+"""What each command prints at its end."""
+
+from typing import Any
+
+from wanloom.api import BundleSummary
+from wanloom.bmv2_testbed.scenarios import Verification
+from wanloom.cli.console import MAX_LINES_SHOWN, say, shortened
+from wanloom.errors import counted
+from wanloom.model.audit import describe_down
+from wanloom.model.plan import Plan
+from wanloom.report import summary
+
+_REJECTIONS_SHOWN = 5
+
+
+def plan_json(plan: Plan) -> dict[str, Any]:
+    admitted = [demand for demand in plan.demands if demand.admitted]
+    return {
+        "demands": len(plan.demands),
+        "admitted": len(admitted),
+        "requested_bps": round(sum(demand.bandwidth_bps for demand in plan.demands)),
+        "admitted_bps": round(sum(demand.bandwidth_bps for demand in admitted)),
+        "rejected": [{"id": demand.id, "reason": demand.reason} for demand in plan.demands if not demand.admitted],
+    }
+
+
+def bundle_json(bundle: BundleSummary) -> dict[str, Any]:
+    return {"folder": str(bundle.folder), "rules": bundle.counts_by_target}
+
+
+def say_plan(plan: Plan) -> None:
+    say([summary.admission_line(plan)], "bold")
+    rejections = [f"Rejected {demand.id}: {demand.reason}" for demand in plan.demands if not demand.admitted]
+    say(f"  {line}" for line in shortened(rejections, _REJECTIONS_SHOWN, ", each with its reason in the plan"))
+    tables, backups = counted(len(plan.failover), "failover table"), counted(len(plan.backups), "local backup")
+    say([f"  Recovery: {tables} and {backups}."])
+    say(f"  {line}" for line in [summary.assigned_line(plan)] if line)
+
+
+def say_bundle(bundle: BundleSummary) -> None:
+    say(summary.rules_lines(bundle.counts_by_target), "bold")
+
+
+def say_verification(verification: Verification, *, by_default: bool) -> None:
+    say([summary.verdict_line(verification)], "bold green" if verification.ok else "bold red")
+    if by_default and verification.on == "model":
+        say(
+            ["  No switch is installed to send packets through. On Debian: apt-get install openvswitch-switch"],
+            "yellow",
+        )
+    # A broken rule shows in many states. Each fault is printed once, with the first of them.
+    line_by_fault: dict[str, str] = {}
+    for scenario in verification.scenarios:
+        for fault in scenario.faults:
+            line_by_fault.setdefault(
+                fault.rpartition(" [")[0] or fault, f"with {describe_down(frozenset(scenario.down))}: {fault}"
+            )
+    lines = shortened(list(line_by_fault.values()), MAX_LINES_SHOWN, "; --json lists them all")
+    say(f"  {line}" for line in (*lines, *summary.measurement_lines(verification), *verification.method))

@@ -1,0 +1,1 @@
+"""What a plan and its verification mean, for people."""
