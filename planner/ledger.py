@@ -1,11 +1,13 @@
 """What is reserved on each arc, normally and in each failover table."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
+from wanloom.model.demand import Pair
 from wanloom.model.plan import NORMAL
 from wanloom.planner.topology import Route, Topology
 
@@ -14,6 +16,10 @@ SPARE_COST = 0.05
 _PRICE_STEEPNESS = 4.0
 
 Reservations = Mapping[Route, int]
+
+
+def needed_bps(pair: Pair) -> int:
+    return math.ceil(pair.bandwidth_bps)
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from wanloom.model.demand import Demand
 from wanloom.model.plan import PairKey
 from wanloom.planner.admission import Admitted
-from wanloom.planner.ledger import Ledger, Reservations
-from wanloom.planner.search import needed_bps, pieces
+from wanloom.planner.ledger import Ledger, Reservations, needed_bps
 from wanloom.planner.topology import Ends, Route
+from wanloom.planner.tunnels import pieces
 
 
 def recover(ledger: Ledger, table: int, demands: Sequence[Demand], admitted: Admitted) -> dict[PairKey, Reservations]:

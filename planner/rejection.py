@@ -6,8 +6,8 @@ import numpy as np
 
 from wanloom.model.demand import Demand, Pair
 from wanloom.model.quantities import MAX_BPS, format_availability, format_bandwidth
-from wanloom.planner.ledger import Ledger, Placement
-from wanloom.planner.search import Search, needed_bps
+from wanloom.planner.ledger import Ledger, Placement, needed_bps
+from wanloom.planner.search import Search
 from wanloom.planner.topology import Ends
 from wanloom.planner.tunnels import likeliest_outages
 

@@ -14,9 +14,9 @@ import numpy as np
 from wanloom.model.demand import Demand
 from wanloom.model.plan import NORMAL
 from wanloom.planner.admission import Admitted
-from wanloom.planner.ledger import SPARE_COST, Ledger, Placement
+from wanloom.planner.ledger import SPARE_COST, Ledger, Placement, needed_bps
 from wanloom.planner.rejection import UNLIMITED_BPS
-from wanloom.planner.search import Search, needed_bps
+from wanloom.planner.search import Search
 from wanloom.planner.solver import LinearProgram
 from wanloom.planner.splitting import whole_bps
 from wanloom.planner.topology import Ends, Route

@@ -1,13 +1,14 @@
 """Candidate tunnels: a few for each pair that are short, reliable, and don't fail together."""
 
 import heapq
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 from wanloom.model.risks import Risks, bits
-from wanloom.planner.topology import Ends, Route, Topology
+from wanloom.planner.topology import BLOCKED, Ends, Route, Topology, Weights
 
 DIVERSE_ROUTES = 4
 MAX_ROUTES = 12
+MAX_PIECES = 8
 _SHARED_RISK_PENALTY = 8.0  # In hops: a detour this much longer is still preferred to sharing a risk.
 _MAX_STATES_TRIED = 3000
 
@@ -36,6 +37,27 @@ def likeliest_outages(risks: Risks, bps_by_route: Mapping[Route, int], needed_bp
             if risks.probability[risk] and (larger := failed | 1 << risk) not in seen:
                 seen.add(larger)
                 heapq.heappush(pending, (weight * risks.probability[risk], larger))
+
+
+def pieces(
+    topology: Topology, ends: Ends, prices: Weights, free_bps: Sequence[int], wanted_bps: int
+) -> dict[Route, int]:
+    """Cheap routes that fit in `free_bps` and together carry as much of `wanted_bps` as they can: one, if one can."""
+    free, found = list(free_bps), dict[Route, int]()
+    least_bps = wanted_bps
+    while wanted_bps > 0 and len(found) < MAX_PIECES:
+        route = topology.cheapest(ends, [p if f >= least_bps else BLOCKED for p, f in zip(prices, free, strict=True)])
+        if route is None:
+            if least_bps <= (smallest := max(1, wanted_bps // (4 * MAX_PIECES))):
+                break
+            least_bps = smallest
+            continue
+        found[route] = bps = min(wanted_bps, *(free[arc] for arc in route.arcs))
+        for arc in route.arcs:
+            free[arc] -= bps
+        wanted_bps -= bps
+        least_bps = min(least_bps, wanted_bps)
+    return found
 
 
 class Candidates:

@@ -1,9 +1,10 @@
 """An interpreter of one site's OpenFlow files."""
 
+import operator
 import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from wanloom.bmv2_testbed.judge import MeterUse
@@ -26,6 +27,7 @@ _PACKET_FIELD = {
     "nw_proto": "proto",
     "ip_dscp": "dscp",
 }
+_PRIORITY = operator.attrgetter("priority")
 _Masks = tuple[tuple[str, int], ...]
 
 
@@ -33,46 +35,50 @@ class _UndefinedError(Exception):
     """What happens to the packet is not something that a plan could ask for."""
 
 
-@dataclass
+@dataclass(slots=True)
 class _Context:
-    """A packet on its way through the tables."""
+    """A packet on its way through the tables. `fields` are by their OpenFlow names, and 0 where left out."""
 
-    packet: Packet
-    registers: dict[str, int]
+    arrived: Packet
+    fields: dict[str, int]
     slots: int = EVERY_SLOT
     meters: tuple[MeterUse, ...] = ()
     queue: int = 0
 
-    def read(self, name: str) -> int:
-        packet = self.packet
-        if name in _PACKET_FIELD:
-            return int(getattr(packet, _PACKET_FIELD[name]))
-        if name == "eth_type":
-            return packet.ethertype
-        if name == "vlan_tci":
-            return packet.vlan and packet.vlan | _VLAN_PRESENT
-        if name.startswith("mpls") and packet.labels:
-            top = packet.labels[0]
-            return top.value if name == "mpls_label" else top.queue if name == "mpls_tc" else len(packet.labels) == 1
-        return self.registers.get(name, 0)
+    @classmethod
+    def of(cls, packet: Packet, port: int) -> "_Context":
+        fields = {name: getattr(packet, own) for name, own in _PACKET_FIELD.items()}
+        fields.update(in_port=port, eth_type=packet.ethertype, eth_src=packet.eth_src, eth_dst=packet.eth_dst)
+        fields.update(nw_ttl=packet.ttl, vlan_tci=packet.vlan and packet.vlan | _VLAN_PRESENT)
+        for label in packet.labels[:1]:
+            fields.update(mpls_label=label.value, mpls_tc=label.queue, mpls_ttl=label.ttl, mpls_bos=1)
+        return cls(packet, fields)
+
+    @property
+    def is_labelled(self) -> bool:
+        return self.fields["eth_type"] == ETHERTYPE_MPLS
 
     def write(self, name: str, value: int, mask: int) -> None:
-        packet = self.packet
-        if name in ("eth_src", "eth_dst"):
-            self.packet = packet._replace(**{name: getattr(packet, name) & ~mask | value})
-        elif name == "vlan_vid":
-            if not packet.vlan or not value & _VLAN_PRESENT:
+        fields = self.fields
+        if name == "vlan_vid":
+            if not fields["vlan_tci"] or not value & _VLAN_PRESENT:
                 raise _UndefinedError("its VLAN is set without a tag")
-            self.packet = packet._replace(vlan=value & ~_VLAN_PRESENT)
-        elif name in ("mpls_label", "mpls_tc"):
-            self.relabel(**{"value" if name == "mpls_label" else "queue": value})
-        else:
-            self.registers[name] = self.registers.get(name, 0) & ~mask | value
-
-    def relabel(self, **changes: int) -> None:
-        if not self.packet.labels:
+            name = "vlan_tci"
+        elif name.startswith("mpls") and not self.is_labelled:
             raise _UndefinedError("it has no label to change")
-        self.packet = self.packet._replace(labels=(self.packet.labels[0]._replace(**changes), *self.packet.labels[1:]))
+        fields[name] = fields.get(name, 0) & ~mask | value
+
+    def output(self, port: int) -> Output:
+        fields = self.fields
+        labels = (Label(fields["mpls_label"], fields["mpls_tc"], fields["mpls_ttl"]),) if self.is_labelled else ()
+        packet = self.arrived._replace(
+            ttl=fields["nw_ttl"],
+            vlan=fields["vlan_tci"] & ~_VLAN_PRESENT,
+            eth_src=fields["eth_src"],
+            eth_dst=fields["eth_dst"],
+            labels=labels,
+        )
+        return Output(self.slots, port, packet, self.meters, self.queue)
 
 
 @dataclass
@@ -181,7 +187,7 @@ class OvsSwitch:
         if key not in self._results:
             run = _Run(down_ports)
             try:
-                self._visit(self._settings.entry_table, _Context(packet, {"in_port": port}), run, 0)
+                self._visit(self._settings.entry_table, _Context.of(packet, port), run, 0)
                 if sum(each.slots.bit_count() for each in run.outputs) > (sent := _union(run.outputs)).bit_count():
                     raise _UndefinedError("it is sent more than once")
             except _UndefinedError as error:
@@ -196,19 +202,21 @@ class OvsSwitch:
     def _visit(self, table: int, context: _Context, run: _Run, depth: int) -> None:
         run.consulted.add(table)
         found: list[Flow] = []
+        read = context.fields.get
         for masks, by_values in self._flows[table].items():
-            if by_priority := by_values.get(tuple([context.read(name) & mask for name, mask in masks])):
+            if by_priority := by_values.get(tuple([read(name, 0) & mask for name, mask in masks])):
                 found += by_priority.values()
-        found.sort(key=lambda flow: -flow.priority)
-        if len(found) > 1 and found[0].priority == found[1].priority and found[0].actions != found[1].actions:
-            raise _UndefinedError(f"two flows of one priority match in table {table}")
+        if len(found) > 1:
+            found.sort(key=_PRIORITY, reverse=True)
+            if found[0].priority == found[1].priority and found[0].actions != found[1].actions:
+                raise _UndefinedError(f"two flows of one priority match in table {table}")
         settings = self._settings
         if table == settings.fall_through and depth:
-            run.outputs.append(Output(context.slots, TO_OPERATOR, context.packet, context.meters))
+            run.outputs.append(context.output(TO_OPERATOR))
         elif found:
             self._execute(found[0].actions, context, run, depth + 1)
         elif table == settings.entry_table and settings.fall_through is None:
-            run.outputs.append(Output(context.slots, TO_OPERATOR, context.packet, context.meters))
+            run.outputs.append(context.output(TO_OPERATOR))
         else:
             run.cause = f"no flow matches in table {table}"
 
@@ -222,10 +230,10 @@ class OvsSwitch:
                 self._visit(arguments[0], context, run, depth)
             elif name == "group":
                 self._enter_group(arguments[0], context, run, depth + 1)
-            elif name == "output" and arguments[0] == context.registers["in_port"]:
+            elif name == "output" and arguments[0] == context.fields["in_port"]:
                 run.cause = "it is sent to the port that it came in by"
             elif name == "output":
-                run.outputs.append(Output(context.slots, arguments[0], context.packet, context.meters, context.queue))
+                run.outputs.append(context.output(arguments[0]))
             elif name == "meter":
                 if arguments[0] not in self._meters:
                     raise _UndefinedError(f"there is no meter {arguments[0]}")
@@ -240,7 +248,7 @@ class OvsSwitch:
         if (group := self._groups.get(group_id)) is None:
             raise _UndefinedError(f"there is no group {group_id}")
         if group.selects:
-            if context.packet.labels:
+            if context.is_labelled:
                 raise _UndefinedError("it is hashed with its label on, which hides its flow")
             chosen = [(slots & context.slots, actions) for slots, actions in group.buckets]
         else:
@@ -250,29 +258,30 @@ class OvsSwitch:
         run.cause = f"group {group_id} has no live bucket that sends it on"
         for slots, actions in chosen:
             if slots:
-                self._execute(actions, replace(context, registers=dict(context.registers), slots=slots), run, depth)
+                copy = _Context(context.arrived, dict(context.fields), slots, context.meters, context.queue)
+                self._execute(actions, copy, run, depth)
 
 
 def _rewrite(context: _Context, name: str, argument: int = 0) -> None:
-    packet = context.packet
-    if name == "pop_vlan":
-        if not packet.vlan:
-            raise _UndefinedError("it has no VLAN tag to pop")
-        context.packet = packet._replace(vlan=0)
-    elif name == "push_vlan" and argument == ETHERTYPE_VLAN and not packet.vlan:
-        context.packet = packet._replace(vlan=0xFFF)  # No attachment has this VLAN, so it must be set next.
-    elif name == "push_mpls" and argument == ETHERTYPE_MPLS:
-        context.packet = packet._replace(labels=(Label(0, packet.dscp & 7, packet.ttl), *packet.labels))
-    elif name == "pop_mpls" and len(packet.labels) == 1 and argument == ETHERTYPE_BY_FAMILY.get(packet.family):
-        context.packet = packet._replace(labels=())
-    elif name == "set_mpls_ttl":
-        context.relabel(ttl=argument)
-    elif name == "dec_mpls_ttl" and packet.labels and packet.labels[0].ttl > 1:
-        context.relabel(ttl=packet.labels[0].ttl - 1)
-    elif name == "dec_ttl" and not packet.labels and packet.ttl > 1:
-        context.packet = packet._replace(ttl=packet.ttl - 1)
+    fields, is_labelled = context.fields, context.is_labelled
+    if name == "dec_mpls_ttl" and is_labelled and fields["mpls_ttl"] > 1:
+        fields["mpls_ttl"] -= 1
+    elif name == "dec_ttl" and not is_labelled and fields["nw_ttl"] > 1:
+        fields["nw_ttl"] -= 1
+    elif name == "push_mpls" and argument == ETHERTYPE_MPLS and not is_labelled:
+        fields.update(
+            eth_type=argument, mpls_label=0, mpls_tc=fields["ip_dscp"] & 7, mpls_ttl=fields["nw_ttl"], mpls_bos=1
+        )
+    elif name == "set_mpls_ttl" and is_labelled:
+        fields["mpls_ttl"] = argument
+    elif name == "pop_mpls" and is_labelled and argument == ETHERTYPE_BY_FAMILY.get(context.arrived.family):
+        fields["eth_type"] = argument
+    elif name == "pop_vlan" and fields["vlan_tci"]:
+        fields["vlan_tci"] = 0
+    elif name == "push_vlan" and argument == ETHERTYPE_VLAN and not fields["vlan_tci"]:
+        fields["vlan_tci"] = _VLAN_PRESENT | 0xFFF  # No attachment has this VLAN, so it must be set next.
     else:
-        raise _UndefinedError("its TTL runs out" if name.startswith("dec") else f"{name}:{argument:#x} doesn't suit it")
+        raise _UndefinedError("its TTL runs out" if name.startswith("dec") else f"{name} doesn't suit it")
 
 
 def _union(outputs: Sequence[Output]) -> int:

@@ -1,12 +1,14 @@
-"""The steps of the main job. Every command is a thin call into one of these."""
+"""The steps of the main job. Every command is a thin call into one of these.
 
+The planner and the testbed are imported where they are used: their libraries take a second to load.
+"""
+
+import tempfile
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from wanloom.bmv2_testbed.live.sandbox import scratch_folder
 from wanloom.bmv2_testbed.scenarios import Verification
-from wanloom.bmv2_testbed.verification import choose_back_end, verify_bundle
 from wanloom.compiler.bundle import Rules, read_bundle, replaceable_files, write_bundle
 from wanloom.compiler.compilation import REPORT_FILE, VERIFICATION_FILE, Compilation, compile_files, known_targets
 from wanloom.compiler.settings import Settings
@@ -17,7 +19,6 @@ from wanloom.model.demand import Demand
 from wanloom.model.network import Network
 from wanloom.model.plan import Plan
 from wanloom.planner.options import Options, Recovery
-from wanloom.planner.schemes import make_plan
 from wanloom.progress import Progress, silent
 from wanloom.report.page import render_report
 
@@ -50,6 +51,8 @@ def plan(
 
     `overhead` is the share of each link's capacity that labels and framing take. Raises InputError.
     """
+    from wanloom.planner.schemes import make_plan
+
     return make_plan(network, demands, Options(scheme, recovery, overhead), progress)
 
 
@@ -88,6 +91,8 @@ def verify(folder: str | Path, *, on: str | None = None, progress: Progress = si
 
     With None, it is Open vSwitch if that is installed, and else the model. Raises MissingToolError.
     """
+    from wanloom.bmv2_testbed.verification import choose_back_end, verify_bundle
+
     bundle = read_bundle(Path(folder))
     return verify_bundle(bundle, choose_back_end(on, bundle.manifest.targets), progress)
 
@@ -106,13 +111,15 @@ def run(
     progress: Progress = silent,
 ) -> RunResult:
     """Plan, compile, verify and report. `folder` changes only at the end, and then also if verification failed."""
+    from wanloom.bmv2_testbed.verification import choose_back_end, verify_bundle
+
     folder, back_end = Path(folder), choose_back_end(on, known_targets(targets))
     planned = plan(network, demands, scheme=scheme, recovery=recovery, overhead=overhead, progress=progress)
     compilation = compile_files(planned, targets, settings or Settings())
     refuse_overwrite(folder, [*compilation.text_by_name, REPORT_FILE, VERIFICATION_FILE], replaceable_files(folder))
-    with scratch_folder() as scratch:
-        write_files(scratch, compilation.text_by_name)
-        verification = verify_bundle(read_bundle(scratch), back_end, progress)
+    with tempfile.TemporaryDirectory(prefix="wanloom-") as scratch:
+        write_files(Path(scratch), compilation.text_by_name)
+        verification = verify_bundle(read_bundle(Path(scratch)), back_end, progress)
     return RunResult(planned, _write(compilation, folder, verification), verification)
 
 

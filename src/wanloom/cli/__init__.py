@@ -1,5 +1,6 @@
 """The `wanloom` command."""
 
+import gc
 import io
 import signal
 import sys
@@ -20,4 +21,6 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    # Plans are many small, long-lived objects, and the default has the collector walk them again and again.
+    gc.set_threshold(50_000, 20, 20)
     app(prog_name="wanloom")

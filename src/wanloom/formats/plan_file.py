@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from typing import TypeGuard
 
 from wanloom.errors import Problem
 from wanloom.formats.document import JsonDocument
@@ -9,6 +10,7 @@ from wanloom.formats.output import write_file
 from wanloom.model.plan import PLAN_FORMAT, Plan
 
 _OMITTED_WHEN_EMPTY = ("assigned", "avoid")
+_encode = json.JSONEncoder(ensure_ascii=False).encode
 
 
 def read_plan(path: str | Path) -> Plan:
@@ -30,16 +32,13 @@ def format_plan(plan: Plan) -> str:
     values = plan.model_dump(mode="json", exclude_none=True)
     for demand in values["demands"]:
         demand.update(reason=demand.pop("reason", None), pairs=demand.pop("pairs"))
-    return format_json(_without_empty_marks(values))
-
-
-def _without_empty_marks(value: object) -> object:
-    if isinstance(value, list):
-        return [_without_empty_marks(item) for item in value]
-    if isinstance(value, dict):
-        kept = ((key, item) for key, item in value.items() if item != [] or key not in _OMITTED_WHEN_EMPTY)
-        return {key: _without_empty_marks(item) for key, item in kept}
-    return value
+    attachments = (attachment for site in values["network"]["sites"] for attachment in site["attachments"])
+    pairs = (pair for demand in values["demands"] for pair in demand["pairs"])
+    for record in (*attachments, *values["network"]["links"], *pairs):
+        for key in _OMITTED_WHEN_EMPTY:
+            if record.get(key) == []:
+                del record[key]
+    return format_json(values)
 
 
 def format_json(value: object) -> str:
@@ -47,17 +46,17 @@ def format_json(value: object) -> str:
     return _indented(value, "") + "\n"
 
 
-def _indented(value: object, indent: str) -> str:
-    def holds_records(item: object) -> bool:
-        children = item.values() if isinstance(item, dict) else item if isinstance(item, list) else ()
-        return any(isinstance(child, dict) for child in children)
+def _is_records(value: object) -> TypeGuard[list[object]]:
+    return isinstance(value, list) and bool(value) and isinstance(value[0], dict)
 
+
+def _indented(value: object, indent: str) -> str:
     inner = indent + "  "
-    if isinstance(value, list) and holds_records(value):
+    if _is_records(value):
         return "[\n" + ",\n".join(inner + _indented(item, inner) for item in value) + f"\n{indent}]"
     if isinstance(value, dict) and value:
         is_table = all(isinstance(item, dict) for item in value.values())
-        if not indent or is_table or any(map(holds_records, value.values())):
-            lines = (f"{inner}{_indented(key, inner)}: {_indented(item, inner)}" for key, item in value.items())
+        if not indent or is_table or any(map(_is_records, value.values())):
+            lines = (f"{inner}{_encode(key)}: {_indented(item, inner)}" for key, item in value.items())
             return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
-    return json.dumps(value, ensure_ascii=False)
+    return _encode(value)

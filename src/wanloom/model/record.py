@@ -16,6 +16,7 @@ class Record(BaseModel):
 
     model_config = ConfigDict(
         frozen=True,
+        defer_build=True,
         extra="forbid",
         allow_inf_nan=False,
         coerce_numbers_to_str=True,
@@ -30,7 +31,9 @@ def clean_name(name: str) -> str:
         raise ValueError("the name is empty")
     if len(name) > MAX_NAME_LENGTH:
         raise ValueError(f"{quote(name)} is longer than {MAX_NAME_LENGTH} characters")
-    if any(unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp") for character in name):
+    if not name.isprintable() and any(
+        unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp") for character in name
+    ):
         raise ValueError(f"{name!a} holds a line break or another control character")
     return unicodedata.normalize("NFC", name)
 
