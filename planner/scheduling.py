@@ -62,30 +62,45 @@ def _options(
 def _choose_placements(ledger: Ledger, options: dict[str, list[list[Placement]]]) -> Admitted:
     """Minimise sum(bandwidth_used[o] * chosen[o]), where each demand's `chosen` add up to 1.
 
-    A mixture of two placements has no certificate. So a demand that comes out mixed goes back to its own placement,
-    which is always feasible, and the rest is solved again.
+    A mixture of two placements has no certificate, so the answer is rounded in two ways, and the better is kept.
     """
     program, unit_bps = LinearProgram(), int(ledger.capacity_bps.max())
     columns: dict[str, list[int]] = {}
     loads: list[Load] = []
     for name, choices in options.items():
-        costs = [sum(placement.bandwidth_used for placement in choice) / unit_bps for choice in choices]
+        costs = [_used(choice) / unit_bps for choice in choices]
         columns[name] = [program.add_column(cost * (1 if index else _STAY_BONUS)) for index, cost in enumerate(costs)]
         program.add_row(((column, 1) for column in columns[name]), lower=1, upper=1)
         for column, choice in zip(columns[name], choices, strict=True):
             loads += ((column, *entry) for placement in choice for entry in placement.entries())
     _limit_link_load(program, ledger, loads, [placement for choices in options.values() for placement in choices[0]])
-    ruled_out: list[int] = []
+    roundings = filter(None, (_round(program, columns, boldly=boldly) for boldly in (False, True)))
+    chosen = min(roundings, key=lambda each: sum(_used(options[name][each[name]]) for name in each), default={})
+    moves = {name: options[name][index] for name, index in chosen.items() if index}
+    return moves if sum(_used(new) - _used(options[name][0]) for name, new in moves.items()) < 0 else {}
+
+
+def _round(program: LinearProgram, columns: dict[str, list[int]], *, boldly: bool) -> dict[str, int] | None:
+    """Settle the demands that come out mixed, and solve again, until none is.
+
+    They go back to their own placement, which is always feasible, or, boldly, to the one with the largest share.
+    """
+    ruled_out: set[int] = set()
     for _ in range(_MAX_ROUNDS):
         values = program.solve(fixed_at_zero=ruled_out).values
         if values is None:
             break
-        mixed = [own for own in columns.values() if max(values[column] for column in own) < _WHOLE]
+        likeliest = {name: max(own, key=values.__getitem__) for name, own in columns.items()}
+        mixed = [name for name, column in likeliest.items() if values[column] < _WHOLE]
         if not mixed:
-            chosen = {name: int(np.argmax([values[column] for column in own])) for name, own in columns.items()}
-            return {name: options[name][index] for name, index in chosen.items() if index}
-        ruled_out = [column for own in mixed for column in own[1:]]
-    return {}
+            return {name: columns[name].index(column) for name, column in likeliest.items()}
+        for name in mixed:
+            ruled_out.update(set(columns[name]) - {likeliest[name] if boldly else columns[name][0]})
+    return None
+
+
+def _used(placements: Iterable[Placement]) -> float:
+    return sum(placement.bandwidth_used for placement in placements)
 
 
 def _resize_splits(ledger: Ledger, demands: Sequence[Demand], admitted: Admitted) -> Admitted:
@@ -161,13 +176,9 @@ def _limit_link_load(program: LinearProgram, ledger: Ledger, loads: Iterable[Loa
 
 def _apply(ledger: Ledger, admitted: Admitted, moves: Admitted) -> None:
     """All moves at once, or, if rounding overfilled a link, each that fits and saves bandwidth by itself."""
-
-    def used(placements: list[Placement]) -> float:
-        return sum(placement.bandwidth_used for placement in placements)
-
     if ledger.exchange([p for name in moves for p in admitted[name]], [p for new in moves.values() for p in new]):
         admitted.update(moves)
         return
     for name, new in moves.items():
-        if used(new) < used(admitted[name]) and ledger.exchange(admitted[name], new):
+        if _used(new) < _used(admitted[name]) and ledger.exchange(admitted[name], new):
             admitted[name] = new

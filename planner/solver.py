@@ -1,6 +1,6 @@
 """The one module that talks to HiGHS."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 import highspy
@@ -29,6 +29,7 @@ class LinearProgram:
         self._starts: list[int] = []
         self._columns: list[int] = []
         self._coefficients: list[float] = []
+        self._fixed: set[int] = set()
         self._highs: highspy.Highs | None = None
 
     def add_column(self, cost: float) -> int:
@@ -43,11 +44,13 @@ class LinearProgram:
         self._lower.append(lower)
         self._upper.append(upper)
 
-    def solve(self, fixed_at_zero: Sequence[int] = ()) -> Solution:
-        """Columns stay fixed in later calls, which start from the last basis. Add no rows between calls."""
+    def solve(self, fixed_at_zero: Collection[int] = ()) -> Solution:
+        """Later calls start from the last basis. Add no rows or columns between calls."""
         highs = self._highs = self._highs or self._load()
-        zeros = np.zeros(len(fixed_at_zero))
-        highs.changeColsBounds(len(zeros), np.array(fixed_at_zero, dtype=np.int32), zeros, zeros)
+        changed = sorted(self._fixed.symmetric_difference(fixed_at_zero))
+        self._fixed = set(fixed_at_zero)
+        upper = np.array([0 if column in self._fixed else INFINITY for column in changed])
+        highs.changeColsBounds(len(changed), np.array(changed, dtype=np.int32), np.zeros(len(changed)), upper)
         highs.run()
         status = highs.getModelStatus()
         optimal = status == highspy.HighsModelStatus.kOptimal

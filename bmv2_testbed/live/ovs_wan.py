@@ -87,7 +87,7 @@ class OvsWan:
             ["ovsdb-server", str(self.folder / "conf.db"), f"--remote=punix:{database}"], log, self.environment
         )
         wait_for(database.exists, "ovsdb-server")
-        self._vsctl("--retry", "--no-wait", "init")
+        self._vsctl("--retry", "init")
         options = [
             "--disable-system",
             "--disable-system-route",
@@ -125,7 +125,13 @@ class OvsWan:
             commands += ["--", "add-port", self.bridge_names[site], name]
             commands += ["--", "set", "interface", name, f"ofport_request={number}"]
             commands += ["type=dummy", f'options:pstream="punix:{self.folder / name}"'] if self._dummy else []
-        self._vsctl(*commands)
+        self._vsctl(*commands, "--", "set", "Open_vSwitch", ".", "next_cfg=1")
+
+        def is_configured() -> bool:  # ovs-vsctl's own wait would not notice a switch that has died.
+            self._require_alive()
+            return self._vsctl("get", "Open_vSwitch", ".", "cur_cfg").strip() == "1"
+
+        wait_for(is_configured, "the bridges")
         if errors := self._vsctl("--bare", "--columns=error", "list", "interface").strip():
             raise SwitchError(f"Open vSwitch could not add a port: {errors.splitlines()[0]}")
 
@@ -190,18 +196,21 @@ class OvsWan:
                     known[meter_id] = MeterUse(meter_id, rate_bps, burst_bits)
         known, found = self._meters_by_site[probe.site], set()
         for slot in range(SLOTS if every_slot else 1):
-            flow = f"in_port={probe.port},dp_hash={SLOTS + slot}"
-            trace = self._appctl("ofproto/trace", self.bridge_names[probe.site], flow, encode(probe.packet, 0).hex())
-            ids = map(int, re.findall(r"^ +meter:(\d+)$", trace, re.MULTILINE))
+            ids = map(int, re.findall(r"^ +meter:(\d+)$", self.trace(probe, slot), re.MULTILINE))
             found.add(tuple(known[each] for each in ids if each in known)[: None if every_slot else 1])
         return found
+
+    def trace(self, probe: Probe, slot: int) -> str:
+        """The rules that the probe would meet in that hash slot. A hash of 0 would count as not yet computed."""
+        flow = f"in_port={probe.port},dp_hash={SLOTS + slot}"
+        return self._appctl("ofproto/trace", self.bridge_names[probe.site], flow, encode(probe.packet, 0).hex())
 
     def _set_dummy_port(self, end: End, up: bool) -> None:
         self._appctl("netdev-dummy/set-admin-state", self._interfaces[end], "up" if up else "down")
 
     def _vsctl(self, *arguments: str) -> str:
-        command = ["ovs-vsctl", f"--db=unix:{self.folder / 'db.sock'}", "--timeout=60", "-vsyslog:off", *arguments]
-        return self.sandbox.run(command, environment=self.environment)
+        command = ["ovs-vsctl", f"--db=unix:{self.folder / 'db.sock'}", "--timeout=60", "-vsyslog:off", "--no-wait"]
+        return self.sandbox.run([*command, *arguments], environment=self.environment)
 
     def _appctl(self, command: str, *arguments: str) -> str:
         with self._control_lock:

@@ -14,6 +14,7 @@ from wanloom.bmv2_testbed.scenarios import Down, Scenario, further_failures, pla
 from wanloom.compiler.bundle import Bundle, Rules
 from wanloom.compiler.ports import port_uses
 from wanloom.compiler.settings import Settings
+from wanloom.model.audit import describe_down
 from wanloom.model.network import Hop
 from wanloom.model.plan import PairKey
 from wanloom.model.quantities import format_bandwidth
@@ -91,7 +92,10 @@ class ModelVerifier:
         return shares
 
     def _try_new_backups(self, down: Down, keys: Sequence[PairKey]) -> None:
-        """The first time that a tunnel carries traffic, cut each of its links in turn."""
+        """The first time that a tunnel carries traffic, cut each of its links in turn.
+
+        The links in `down` are back up meanwhile, as just after a repair: a backup may lead over one of them.
+        """
         table = self._plan.active_table(down)
         for key in keys:
             if key in self._fully_tried:
@@ -103,9 +107,10 @@ class ModelVerifier:
                     probes = [(key, probe) for probe in self._probes.typical[key]]
                     for link in self._plan.tunnels[tunnel].links:
                         scratch = Scenario(())
-                        self._check(State(down | {link}, down), probes, scratch, f"local repair alone for {link}")
+                        phase = f"local repair, with the writes for {describe_down(down)}"
+                        self._check(State(Down([link]), down), probes, scratch, phase)
                         for fault in scratch.faults:
-                            self._scenario(down | {link}).add_fault(fault)
+                            self._scenario(Down([link])).add_fault(fault)
             if all(self._way(key, tunnel) in self._tried for tunnel in self._plan.tunnels_of(key)):
                 self._fully_tried.add(key)
 

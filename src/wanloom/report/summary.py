@@ -46,7 +46,7 @@ def verdict_line(verification: Verification) -> str:
     scenarios, back_end = verification.scenarios, _NAME_BY_BACK_END[verification.on]
     if not verification.ok:
         failed = sum(not scenario.ok for scenario in scenarios)
-        return f"FAILED on {back_end}: faults in {failed:,} of {counted(len(scenarios), 'state')}."
+        return f"FAILED on {back_end}: faults in {counted(failed, 'state')}."
     if verification.on == "model":
         return f"Verified on the model only, in {counted(len(scenarios), 'state')}. No packet was sent."
     return f"Verified on {back_end} with packets, in {counted(len(scenarios), 'state')}."

@@ -1,0 +1,35 @@
+PYTHON ?= python3
+BIN := .venv/bin
+export PIP_DISABLE_PIP_VERSION_CHECK := 1
+
+.PHONY: demo test lint bench packages
+
+demo: packages .venv/wanloom-installed
+	$(BIN)/wanloom run examples/abilene/network.yaml examples/abilene/demands.csv -o out
+
+test: lint
+	$(BIN)/pytest
+	sh scripts/test-install.sh
+
+lint: packages .venv/dev-installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
+
+bench: packages .venv/dev-installed
+	$(BIN)/pytest benchmarks --benchmark-columns=min,median,max,rounds -s
+
+packages:
+	@sh scripts/install-packages.sh python3 python3-venv openvswitch-switch iproute2
+
+$(BIN)/pip: | packages
+	$(PYTHON) -m venv .venv
+
+.venv/wanloom-installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e .
+	@touch $@
+
+.venv/dev-installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e '.[dev]'
+	@touch $@ .venv/wanloom-installed

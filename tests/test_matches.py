@@ -1,0 +1,117 @@
+import itertools
+import random
+
+import pytest
+
+import wanloom
+from tests.support import demand, link, network
+from wanloom.model.classification import complete_input, overlap_problems
+from wanloom.model.match import format_match, parse_match
+
+
+def two_sites(*prefixes):
+    far = wanloom.Site(name="B", attachments=[wanloom.Attachment(name="lan", prefixes=prefixes)])
+    return wanloom.Network(sites=[wanloom.Site(name="A"), far], links=[link("A", "B")])
+
+
+def completed_matches(wan, *matches):
+    demands = [demand(f"d{index}", "A", "B", 1, 0.9, match=match) for index, match in enumerate(matches)]
+    return [each.pairs[0].match for each in complete_input(wan, demands)[1]]
+
+
+def test_a_match_has_one_spelling():
+    text = "DPORT = 443  proto=6 dst=10.4.0.0/16 OR dscp=46 dst=2001:DB8:4::/48"
+    assert format_match(parse_match(text)) == "dst=10.4.0.0/16 proto=tcp dport=443 or dst=2001:db8:4::/48 dscp=46"
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("dscp=64", "from 0 to 63"),
+        ("dport=1 dport=2", "appears twice"),
+        ("src=10.0.0.0/8 dst=::/0", "mixes IPv4 and IPv6"),
+        ("proto=icmp dport=1", "has a port"),
+        ("dscp=1 or", "is empty"),
+        ("dst=10.0.0.0/33", "not an IP prefix"),
+    ],
+)
+def test_a_bad_match_says_why(text, cause):
+    with pytest.raises(ValueError, match=cause):
+        parse_match(text)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "overlap"),
+    [
+        ("dst=10.0.0.0/8", "dst=10.1.0.0/16", True),
+        ("dst=10.0.0.0/16", "dst=10.1.0.0/16", False),
+        ("dst=0.0.0.0/0", "src=::/0", False),
+        ("dport=80", "proto=udp", True),
+        ("dport=80", "proto=icmp", False),
+        ("sport=80", "dport=443 dscp=4", True),
+    ],
+)
+def test_overlap(first, second, overlap):
+    assert parse_match(first)[0].overlaps(parse_match(second)[0]) == overlap
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_sweep_finds_the_same_overlaps_as_comparing_all(seed):
+    chance = random.Random(seed)
+    places = [
+        "",
+        "dst=10.0.0.0/8",
+        "dst=10.0.0.0/16",
+        "dst=10.1.0.0/16",
+        "dst=10.1.1.0/24",
+        "dst=11.0.0.0/8",
+        "dst=::/0",
+    ]
+    demands = [
+        demand(f"d{i}", "A", "B", 1, 0.9, match=f"{chance.choice(places)} dscp={chance.randint(0, 3)}")
+        for i in range(9)
+    ]
+    forms = [each.pairs[0].alternatives[0] for each in demands]
+    expected = {j for i, j in itertools.combinations(range(9), 2) if forms[i].overlaps(forms[j])}
+    problems = overlap_problems(demands, {(index, 0): each.pairs[0] for index, each in enumerate(demands)})
+    assert {problem.place[0] for problem in problems} == expected
+
+
+def test_a_lone_pair_gets_all_that_is_behind_its_destination():
+    assert completed_matches(two_sites("10.9.0.0/16", "2001:db8::/32"), None) == [
+        "dst=10.9.0.0/16 or dst=2001:db8::/32"
+    ]
+
+
+def test_pairs_without_a_match_share_what_others_leave():
+    found = completed_matches(two_sites("10.9.0.0/16"), None, "dst=10.9.0.0/17", None)
+    assert found == ["dst=10.9.128.0/18", "dst=10.9.0.0/17", "dst=10.9.192.0/18"]
+
+
+def test_where_no_address_is_left_a_dscp_sets_the_pair_apart():
+    assert completed_matches(two_sites("10.9.0.1/32"), "dscp=0", None, None) == [
+        f"dst=10.9.0.1/32 dscp={n}" for n in range(3)
+    ]
+
+
+def test_a_pair_whose_packets_are_all_claimed_is_bad_input():
+    with pytest.raises(wanloom.InputError, match='demand "d1" has no match, and others claim all packets to "B"'):
+        completed_matches(two_sites("10.9.0.0/16"), "dst=10.0.0.0/8", None)
+
+
+def test_a_match_is_narrowed_to_declared_prefixes_but_not_to_assigned_ones():
+    assert completed_matches(two_sites("10.9.0.0/16"), "dscp=46") == ["dst=10.9.0.0/16 dscp=46"]
+    assert completed_matches(two_sites(), "dscp=46") == ["dscp=46"]
+
+
+def test_what_is_assigned_is_marked_and_keeps_clear_of_what_is_given():
+    wan, (asked,) = complete_input(
+        network(link("A", "B", a_port=1)), [demand("d", "B", "A", 1, 0.9, match="dst=10.1.0.0/24")]
+    )
+    (attachment,), (wire,) = wan.sites[0].attachments, wan.links
+    assert (attachment.port_number, attachment.prefixes, attachment.assigned) == (
+        2,
+        ("10.2.0.0/16",),
+        ("name", "port", "prefixes"),
+    )
+    assert (wire.a_port.number, wire.b_port.number, wire.assigned, asked.pairs[0].assigned) == (1, 2, ("b_port",), ())

@@ -1,0 +1,57 @@
+"""The cases and workloads that are kept beside the checkout, judged by their independent checker."""
+
+import subprocess
+import sys
+
+import pytest
+
+import wanloom
+from tests.support import SHARED, load, needs_shared
+
+pytestmark = needs_shared
+CASES = ["bate-figure-1", "sentinel-figure-1", "shared-protection", "swan-swap"]
+
+
+def checked_plan(folder, tmp_path, **options):
+    plan = wanloom.plan(*load(SHARED / folder), **options)
+    wanloom.write_plan(plan, tmp_path / "plan.json")
+    command = [sys.executable, SHARED / "tools/check_plan.py", tmp_path / "plan.json"]
+    assert subprocess.run(command, capture_output=True, text=True, check=False).stdout.startswith("0 faults")
+    return plan
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_cases_are_admitted_in_full_and_verify(case, tmp_path):
+    plan = checked_plan(f"cases/{case}", tmp_path)
+    assert all(demand.admitted for demand in plan.demands)
+    wanloom.compile_bundle(plan, tmp_path)
+    assert wanloom.verify(tmp_path, on="model").ok
+
+
+def test_bate_figure_1_has_the_known_availabilities(tmp_path):
+    plan = checked_plan("cases/bate-figure-1", tmp_path, recovery="none")
+    assert [demand.availability for demand in plan.demands] == pytest.approx([0.998999001, 0.959038082], abs=5e-10)
+
+
+def test_sentinel_figure_1_recovers_over_the_papers_backup(tmp_path):
+    plan = checked_plan("cases/sentinel-figure-1", tmp_path)
+    assert list(plan.demands[0].pairs[0].reserved_bps.values()) == [10e9] * 3
+    (change,) = plan.failover[plan.active_table({"R2-R1"}) - 1].changes
+    assert ("R4", "R3", "R5", "R1") in [plan.tunnels[name].sites for name in change.reserved_bps]
+
+
+@pytest.mark.parametrize(("name", "reference_share"), [("b4", 0.673), ("ibm", 0.798), ("att", 0.640)])
+def test_workloads_hold_and_admit_no_less_than_the_reference_planner(name, reference_share, tmp_path):
+    demands = checked_plan(f"workloads/{name}", tmp_path).demands
+    assert sum(d.bandwidth_bps for d in demands if d.admitted) >= reference_share * sum(
+        d.bandwidth_bps for d in demands
+    )
+
+
+@pytest.mark.ovs
+def test_the_main_job_on_b4(tmp_path):
+    result = wanloom.run(*load(SHARED / "workloads/b4"), tmp_path, on="ovs")
+    assert [fault for scenario in result.verification.scenarios for fault in scenario.faults] == []
+    cuts = [scenario for scenario in result.verification.scenarios if len(scenario.down) == 1]
+    assert len(cuts) == 19
+    assert all(scenario.packets_received >= 3 * len(result.plan.pair_by_key) for scenario in cuts)
