@@ -28,9 +28,8 @@ def test_plan_and_compile(benchmark, name, tmp_path):
 
     planned, compiled = benchmark.pedantic(plan_and_compile, rounds=3)
     most_flows = max(counts["flows"] for counts in compiled["rules"]["ovs"].values())
-    print(
-        f"\n{name}: {planned['admitted_bps'] / planned['requested_bps']:.1%} admitted, at most {most_flows} flows a site"
-    )
+    share = planned["admitted_bps"] / planned["requested_bps"]
+    print(f"\n{name}: {share:.1%} admitted, at most {most_flows} flows a site")
 
 
 @pytest.mark.ovs

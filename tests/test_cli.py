@@ -38,7 +38,8 @@ def test_bad_input_exits_2_and_leaves_earlier_output(bundle, tmp_path):
     (tmp_path / "demands.csv").write_text("id,src,dst,bandwidth,availability\nd,Seatle,Denver,1G,99%\n")
     before = snapshot(bundle)
     done = cli("run", ABILENE[0], "demands.csv", "-o", bundle, "--json", cwd=tmp_path)
-    message = 'demands.csv:2: error[unknown-site]: demand "d" starts at "Seatle", which is no site of the network; did you mean "Seattle"?'
+    message = 'demands.csv:2: error[unknown-site]: demand "d" starts at "Seatle", which is no site of the network'
+    message += '; did you mean "Seattle"?'
     assert (done.returncode, done.stderr, json.loads(done.stdout)) == (
         2,
         f"{message}\n",

@@ -40,11 +40,18 @@ def test_values_are_read_in_their_units(tmp_path):
         CLEAN.replace("1000 Mbps", '"1,000 Mbps"').replace("1.5 Gbps", "1.5G"),
         CLEAN.replace("99.9%", "0.999").replace("99%", "99"),
         CLEAN.replace("99.9%", '"99,9\u00a0%"'),
-        "availability [%],id,src,dst,bandwidth (Mbps),notes\n99.9,d1,A,Zürich,1500,urgent\n99,d2,Zürich,New York,1 Gbps\n",
+        "availability [%],id,src,dst,bandwidth (Mbps),notes\n"
+        "99.9,d1,A,Zürich,1500,urgent\n99,d2,Zürich,New York,1 Gbps\n",
     ],
 )
 def test_a_file_as_people_save_it_reads_like_a_clean_one(tmp_path, content):
     assert read(tmp_path, content) == read(tmp_path, CLEAN)
+
+
+def test_a_column_of_the_users_own_is_ignored_with_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match='demands.csv:1: warning: the column "Owner" is ignored'):
+        found = read(tmp_path, CLEAN.replace("availability", "availability,Owner").replace("%", "%,Ana"))
+    assert found == read(tmp_path, CLEAN)
 
 
 def test_rows_with_one_id_are_one_demand_and_the_reverse_match_is_mirrored(tmp_path):
@@ -77,7 +84,8 @@ def test_avoid_is_a_list_whose_names_may_hold_spaces(tmp_path, cell):
         ),
         (
             CLEAN + "d3,A,Zurich,1G,99%",
-            '4: error[unknown-site]: demand "d3" ends at "Zurich", which is no site of the network; did you mean "Zürich"?',
+            '4: error[unknown-site]: demand "d3" ends at "Zurich", which is no site of the network; '
+            'did you mean "Zürich"?',
         ),
         (
             CLEAN + "d1,A,Zürich,1.5 Gbps,99.9%",
@@ -99,6 +107,7 @@ def test_avoid_is_a_list_whose_names_may_hold_spaces(tmp_path, cell):
             HEADER.replace(",", ";") + "\nd;A;Zürich;1.500 Mbps;99,9%",
             '2: error[bad-value]: bandwidth: "1.500" could mean 1500 or 1.5',
         ),
+        (f"{HEADER},price\nd,A,Zürich,1G,99.9%,9.000".replace(",", ";"), '2: error[bad-value]: price: "9.000" could'),
         (f"{HEADER},class\nd,A,Zürich,1G,99%,elastic", '2: error[bad-value]: class: "elastic" is not supported'),
         (f"{HEADER},start\nd,A,Zürich,1G,99%,2027-01-01", '2: error[bad-value]: start: "2027-01-01" is not supported'),
         (f"{HEADER},avoid\nd,A,Zürich,1G,99%,Oslo", '2: error[unknown-site]: demand "d" avoids "Oslo"'),
@@ -109,7 +118,7 @@ def test_avoid_is_a_list_whose_names_may_hold_spaces(tmp_path, cell):
         ),
         (
             f"{HEADER},match\nd,A,Zürich,1G,99%,dst=10.0.0.0/8\n\ne,A,New York,1G,99%,dscp=46",
-            '4: error[overlapping-match]: demand "e" (dscp=46) and demand "d" (dst=10.0.0.0/8) could claim the same packet',
+            '4: error[overlapping-match]: demand "e" (dscp=46) and demand "d" (dst=10.0.0.0/8) could claim',
         ),
         (b"PK\x03\x04", "1: error[not-text]: this is a workbook"),
     ],

@@ -12,7 +12,7 @@ from wanloom.bmv2_testbed.scenarios import Verification
 from wanloom.compiler.bundle import Rules, read_bundle, replaceable_files, write_bundle
 from wanloom.compiler.compilation import REPORT_FILE, VERIFICATION_FILE, Compilation, compile_files, known_targets
 from wanloom.compiler.settings import Settings
-from wanloom.formats.output import refuse_overwrite, write_files
+from wanloom.formats.output import refuse_overwrite
 from wanloom.formats.plan_file import format_json
 from wanloom.model.audit import Audit, audit
 from wanloom.model.demand import Demand
@@ -118,7 +118,7 @@ def run(
     compilation = compile_files(planned, targets, settings or Settings())
     refuse_overwrite(folder, [*compilation.text_by_name, REPORT_FILE, VERIFICATION_FILE], replaceable_files(folder))
     with tempfile.TemporaryDirectory(prefix="wanloom-") as scratch:
-        write_files(Path(scratch), compilation.text_by_name)
+        write_bundle(Path(scratch), compilation.text_by_name)
         verification = verify_bundle(read_bundle(Path(scratch)), back_end, progress)
     return RunResult(planned, _write(compilation, folder, verification), verification)
 

@@ -4,9 +4,11 @@ import gc
 import io
 import signal
 import sys
+import warnings
 from types import FrameType
 
 from wanloom.cli.commands import app
+from wanloom.cli.console import say
 
 
 def _leave(number: int, frame: FrameType | None) -> None:
@@ -21,6 +23,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    warnings.showwarning = lambda message, *_, **__: say([str(message)], "yellow", to_stderr=True)
     # Plans are many small, long-lived objects, and the default has the collector walk them again and again.
     gc.set_threshold(50_000, 20, 20)
     app(prog_name="wanloom")

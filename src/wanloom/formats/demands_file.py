@@ -34,9 +34,9 @@ _SYNONYMS_BY_COLUMN = {
     "src_attachment": ("source_attachment",),
     "dst_attachment": ("destination_attachment",),
     "match": (),
-    "max_latency": (),
-    "avoid": (),
-    "note": ("notes", "comment", "comments", "description"),
+    "max_latency": ("max_delay",),
+    "avoid": ("exclude",),
+    "note": ("notes", "comment", "comments", "description", "remarks"),
 }
 _COLUMN_BY_HEADING = {name: column for column, others in _SYNONYMS_BY_COLUMN.items() for name in (column, *others)}
 # Below this, a bare number above 1 is likelier a mistyped probability than a percentage.

@@ -16,6 +16,9 @@ def _reporting(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise file_error(path, None, "unwritable", f"can't write here: {error.strerror or error}") from None
+    except UnicodeEncodeError as error:
+        message = f"this locale can't spell {error.object!a}; set PYTHONUTF8=1"
+        raise file_error(path, None, "unwritable", message) from None
 
 
 def _scratch_name(folder: Path) -> Path:
@@ -40,7 +43,7 @@ def write_file(path: Path, text: str) -> None:
             scratch.unlink(missing_ok=True)
 
 
-def write_files(folder: Path, text_by_name: Mapping[str, str]) -> None:
+def _write_files(folder: Path, text_by_name: Mapping[str, str]) -> None:
     """Write into a scratch folder. Names are relative, with forward slashes."""
     for name, text in text_by_name.items():
         path = folder / name
@@ -70,7 +73,7 @@ def replace_files(folder: Path, text_by_name: Mapping[str, str], replaceable: Co
         folder.parent.mkdir(parents=True, exist_ok=True)
         scratch = _scratch_name(folder if folder.exists() else folder.parent)
         try:
-            write_files(scratch / "new", text_by_name)
+            _write_files(scratch / "new", text_by_name)
             if not folder.exists():
                 (scratch / "new").rename(folder)
                 return

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -38,13 +39,14 @@ class Sheet:
         comma, point = has(_DECIMAL_COMMA, [column]), has(_DECIMAL_POINT, [column])
         if comma or point:
             return None if comma and point else point
-        if has(_DECIMAL_COMMA, numeric_columns):
-            return None
-        return True if self.separator == "," or has(_DECIMAL_POINT, numeric_columns) else None
+        return True if self.separator == "," and not has(_DECIMAL_COMMA, numeric_columns) else None
 
 
 def read_sheet(path: Path, column_by_heading: Mapping[str, str], required: Sequence[str]) -> Sheet:
-    """`column_by_heading` maps every accepted heading, in lower case with underscores, to its column."""
+    """`column_by_heading` maps every accepted heading, in lower case with underscores, to its column.
+
+    The column "note" is for people, and may appear any number of times.
+    """
     text = read_text(path)
     separator, header_index = _find_header(path, text, column_by_heading, required)
     (header_line, header), *body = list(_records(path, text, separator))[header_index:]
@@ -55,9 +57,12 @@ def read_sheet(path: Path, column_by_heading: Mapping[str, str], required: Seque
         heading, unit = _heading(cell)
         column = column_by_heading.get(heading)
         if cell and column is None:
-            known = list(dict.fromkeys(column_by_heading.values()))
-            mend = suggestion(heading, known) or f"; the columns are {', '.join(known)}"
-            problems.append((header_line, "unknown-column", f"{quote(cell)} is not a known column{mend}"))
+            # A slip of the keyboard could drop a bound from a promise. Any other column is the user's own.
+            if mend := suggestion(heading, set(column_by_heading.values()) - {"note"}):
+                problems.append((header_line, "unknown-column", f"{quote(cell)} is not a known column{mend}"))
+            else:
+                warnings.warn(f"{path}:{header_line}: warning: the column {quote(cell)} is ignored", stacklevel=3)
+            column = "note"
         elif column in unit_by_column and column != "note":
             problems.append((header_line, "duplicate", f"the column {quote(column)} appears twice; keep one"))
         elif column:

@@ -46,7 +46,7 @@ class Port(Record):
     @model_validator(mode="before")
     @classmethod
     def _from_number(cls, value: Any) -> Any:
-        return {"number": value} if isinstance(value, int | str) else value
+        return {"number": value} if isinstance(value, int | float | str) else value
 
     @model_serializer
     def _to_number(self) -> int | dict[str, int | str]:
