@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 export PIP_DISABLE_PIP_VERSION_CHECK := 1
 
-.PHONY: demo test lint bench packages
+.PHONY: demo test lint bench pipeline packages
 
 demo: packages .venv/wanloom-installed
 	$(BIN)/wanloom run examples/abilene/network.yaml examples/abilene/demands.csv -o out
@@ -19,6 +19,10 @@ lint: packages .venv/dev-installed
 
 bench: packages .venv/dev-installed
 	$(BIN)/pytest benchmarks --benchmark-columns=min,median,max,rounds -s
+
+# After a change to the P4 source. It needs p4c-bm2-ss, on PATH or in P4C.
+pipeline: .venv/wanloom-installed
+	$(BIN)/python -m wanloom.p4src.artefacts
 
 packages:
 	@sh scripts/install-packages.sh python3 python3-venv openvswitch-switch iproute2

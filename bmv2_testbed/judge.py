@@ -14,7 +14,7 @@ from wanloom.model.network import Hop
 from wanloom.model.plan import PairKey, Plan
 from wanloom.model.quantities import format_bandwidth
 from wanloom.model.rates import pair_rates, second_meters
-from wanloom.p4src.wire import BURST_S, MIN_BURST_BITS, RESERVED, UNRESERVED
+from wanloom.p4src.wire import BURST_S, MAX_BURST_BITS, MIN_BURST_BITS, RESERVED, UNRESERVED
 
 SPLIT_TOLERANCE = 0.005
 _METER_STEP_BPS = 1000  # OpenFlow counts in kbps.
@@ -179,7 +179,10 @@ class Judge:
                 key, pair.src, f"{f'is metered at {found}' if found else 'has no meter'}, but the plan says {wanted}"
             )
         for meter in meters:
-            if abs(meter.burst_bits - (right := max(meter.rate_bps * BURST_S, MIN_BURST_BITS))) > _METER_STEP_BPS:
+            if (
+                abs(meter.burst_bits - (right := min(max(meter.rate_bps * BURST_S, MIN_BURST_BITS), MAX_BURST_BITS)))
+                > _METER_STEP_BPS
+            ):
                 what = f"has a burst of {meter.burst_bits:,.0f} bits in meter {meter.id}, which should be {right:,.0f}"
                 return self.fault(key, pair.src, what)
         return None

@@ -34,7 +34,7 @@ def pattern_of(attachment: Attachment, family: int, form: Alternative) -> Patter
     exact = {"port": attachment.port_number, "vlan": attachment.vlan or 0, "family": family}
     exact |= {field: n for field in ("proto", "sport", "dport", "dscp") if (n := getattr(form, field)) is not None}
     prefixes: dict[str, Prefix | None] = {"src": form.src, "dst": form.dst}
-    ranges = {field: (int(p.network_address), int(p.netmask)) for field, p in prefixes.items() if p and p.prefixlen}
+    ranges = {field: (int(p.network_address), int(p.netmask)) for field, p in prefixes.items() if p}
     return {field: (value, _ALL) for field, value in exact.items()} | ranges
 
 
@@ -68,8 +68,7 @@ class Probes:
         self.typical: dict[PairKey, list[Probe]] = defaultdict(list)
         for key, pair in plan.pair_by_key.items():
             attachment = plan.network.site_by_name[pair.src].attachment(pair.src_attachment)
-            forms = (form for alternative in pair.alternatives for form in alternative.exact_forms())
-            for family, form in forms if pair.bandwidth_bps else ():
+            for family, form in pair.exact_forms if pair.bandwidth_bps else ():
                 pattern = pattern_of(attachment, family, form)
                 probe = forced(_plain(pair.src, attachment, family), pattern)
                 self._claims[probe.site, probe.port].append((pattern, key))

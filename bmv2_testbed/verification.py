@@ -1,81 +1,97 @@
-"""`verify`: the model first, and then, if asked for, real switches."""
+"""`verify`: the model first, for every target in the bundle, and then, if asked for, real switches."""
 
 import contextlib
+import random
 from collections.abc import Iterable, Sequence
 
-from wanloom.bmv2_testbed.live import verifier as live
-from wanloom.bmv2_testbed.live.ovs_wan import OvsWan, require_ovs
-from wanloom.bmv2_testbed.live.traffic import STREAM_INTERVAL_S
-from wanloom.bmv2_testbed.model import verifier as model
+from wanloom.bmv2_testbed.model.verifier import ModelVerifier
 from wanloom.bmv2_testbed.scenarios import Scenario, Verification, further_failures, planned_failures
 from wanloom.compiler.bundle import Bundle
 from wanloom.errors import CheckError, InputError, MissingToolError, Problem, SwitchError, counted, quote
 from wanloom.progress import Progress
 
-BACK_ENDS = ("model", "ovs")
+TARGET_BY_BACK_END = {"ovs": "ovs", "bmv2": "p4"}
+Scenarios = dict[tuple[str, ...], Scenario]
 
 
-def choose_back_end(on: str | None, targets: Sequence[str]) -> str:
-    """With None, the best one that can run here. Otherwise `on`, or an error that says why it can't."""
+def choose_back_end(on: str | None, targets: Sequence[str], *, full: bool = False) -> str:
+    """`on`, or an error that says why it can't run here. With None, the first that can, or else the model.
+
+    `full` is for work that needs real switches with shaped links, which the model can't stand in for.
+    """
+    known = [*([] if full else ["model"]), *TARGET_BY_BACK_END]
     if on is None:
-        with contextlib.suppress(MissingToolError, InputError):
-            return choose_back_end("ovs", targets)
-        return "model"
-    if on not in BACK_ENDS:
-        raise InputError(Problem("bad-value", f"{quote(on)} is no back end; choose {' or '.join(BACK_ENDS)}"))
-    if on == "ovs":
-        require_ovs()
+        suitable = [name for name, target in TARGET_BY_BACK_END.items() if target in targets]
+        for name in suitable:
+            with contextlib.suppress(MissingToolError):
+                return choose_back_end(name, targets, full=full)
+        return choose_back_end((suitable or known)[0] if full else "model", targets, full=full)
+    if on not in known:
+        raise InputError(Problem("bad-value", f"{quote(on)} is no back end here; choose {' or '.join(known)}"))
+    if on != "model":
+        if (target := TARGET_BY_BACK_END[on]) not in targets:
+            raise InputError(Problem("missing", f"--on {on} needs a bundle that was compiled with --target {target}"))
+        from wanloom.bmv2_testbed.live.needs import require
+
+        require(on, full=full)
     return on
 
 
-def verify_bundle(bundle: Bundle, on: str, progress: Progress) -> Verification:
+def verify_bundle(bundle: Bundle, on: str, sample: int | None, progress: Progress) -> Verification:
+    """With `sample`, real switches are tried in only that many of the failures."""
     if bundle.plan_faults:
         return Verification(on, (Scenario((), [f"plan.json: {fault}" for fault in bundle.plan_faults]),))
-    targets = bundle.manifest.targets if on == "model" else ["ovs"]
-    scenarios: dict[tuple[str, ...], Scenario] = {}
-    for target in targets:
-        bundle.site_folders(target)
+    scenarios: Scenarios = {}
+    for target in bundle.manifest.targets:
         try:
-            _merge(scenarios, model.ModelVerifier(bundle, target).run(progress), count_packets=on == "model")
+            found = ModelVerifier(bundle, target).run(progress)
         except (CheckError, InputError) as error:  # A file that is missing or doesn't go with the plan.
-            _merge(scenarios, [Scenario((), [str(error)])], count_packets=False)
+            found = [Scenario((), [str(error)])]
+        _merge(scenarios, found, f"{target} files, ", count_packets=on == "model")
     method = [
-        f"The model ran the {' and '.join(targets)} files for every pair and hash slot in "
+        f"The model ran the {' and '.join(bundle.manifest.targets)} files for every pair and hash slot in "
         f"{counted(len(scenarios), 'state')}, and tried every backup of every tunnel."
     ]
     if on != "model":
         # A state that only the model has seen is listed only if it failed there.
         scenarios = {down: scenario for down, scenario in scenarios.items() if not scenario.ok}
-        method += _verify_live(bundle, scenarios, progress)
+        method += _verify_live(bundle, on, sample, scenarios, progress)
     ordered = sorted(scenarios.values(), key=lambda scenario: len(scenario.down))
     return Verification(on, tuple(ordered), tuple(method))
 
 
-def _verify_live(bundle: Bundle, scenarios: dict[tuple[str, ...], Scenario], progress: Progress) -> list[str]:
-    failures = [*planned_failures(bundle.plan), *further_failures(bundle.plan, live.FURTHER_STATES)]
+def _verify_live(bundle: Bundle, on: str, sample: int | None, scenarios: Scenarios, progress: Progress) -> list[str]:
+    from wanloom.bmv2_testbed.live import traffic, verifier
+    from wanloom.bmv2_testbed.live.back_ends import start_wan
+
+    failures = [*planned_failures(bundle.plan), *further_failures(bundle.plan, verifier.FURTHER_STATES)]
+    tried = counted(len(failures), "failure")
+    if sample is not None and sample < len(failures):
+        tried, chosen = f"a sample of {sample} of the {tried}", random.Random(0).sample(failures, sample)
+        failures = [down for down in failures if down in chosen]
     try:
         with contextlib.ExitStack() as stack:
-            wan = OvsWan(stack, bundle.plan.network)
+            wan = start_wan(stack, on, bundle.plan.network)
             wan.load(bundle, progress)
-            verifier = live.LiveVerifier(bundle, "ovs", wan)
-            _merge(scenarios, verifier.run(failures, progress), count_packets=True)
+            live = verifier.LiveVerifier(bundle, wan)
+            _merge(scenarios, live.run(failures, progress), "with packets, ", count_packets=True)
+            wan.require_alive()
     except (SwitchError, CheckError, InputError) as error:
-        _merge(scenarios, [Scenario((), [str(error)])], count_packets=False)
+        scenarios.setdefault((), Scenario(())).faults.insert(0, str(error))
         return ["The run on real switches did not finish."]
     return [
-        f"On {wan.description}, every pair sent packets in the normal state and through "
-        f"{counted(len(failures), 'failure')}: with local repair alone, after the writes, and after repair.",
-        f"Sampled: {counted(verifier.splits_measured, 'split')}, over up to {live.FLOWS_WHEN_NORMAL:,} flows each, "
-        f"and the outage of up to {live.STREAMS_PER_CUT} flows a cut that have a backup, "
-        f"at {1 / STREAM_INTERVAL_S:,.0f} packets a second.",
+        f"On {wan.description}, every pair sent packets in the normal state and through {tried}: "
+        "with local repair alone, after the writes, and after repair.",
+        f"Sampled: {counted(live.splits_measured, 'split')}, over up to {verifier.FLOWS_WHEN_NORMAL:,} flows each, "
+        f"and the outage of up to {verifier.STREAMS_PER_CUT} flows a cut that have a backup, "
+        f"at {1 / traffic.STREAM_INTERVAL_S:,.0f} packets a second.",
     ]
 
 
-def _merge(scenarios: dict[tuple[str, ...], Scenario], found: Iterable[Scenario], *, count_packets: bool) -> None:
+def _merge(scenarios: Scenarios, found: Iterable[Scenario], source: str, *, count_packets: bool) -> None:
     for each in found:
         scenario = scenarios.setdefault(each.down, Scenario(each.down))
-        for fault in each.faults:
-            scenario.add_fault(fault)
+        scenario.faults += (source + fault for fault in each.faults)
         if count_packets:
             scenario.packets_sent += each.packets_sent
             scenario.packets_received += each.packets_received

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from wanloom.compiler.lowering import lower
 from wanloom.compiler.manifest import BUNDLE_FORMAT, Manifest, folder_names, site_entry
 from wanloom.compiler.ovs.target import OvsTarget
+from wanloom.compiler.p4.target import P4Target
 from wanloom.compiler.settings import Settings
 from wanloom.compiler.target import Target
 from wanloom.errors import CheckError, InputError, Problem, counted, quote
@@ -14,7 +15,7 @@ from wanloom.model.audit import audit
 from wanloom.model.classification import complete_input
 from wanloom.model.plan import Plan
 
-TARGETS: dict[str, Target] = {"ovs": OvsTarget()}
+TARGETS: dict[str, Target] = {"ovs": OvsTarget(), "p4": P4Target()}
 PLAN_FILE, MANIFEST_FILE, REPORT_FILE, VERIFICATION_FILE = (
     "plan.json",
     "manifest.json",

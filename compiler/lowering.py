@@ -37,7 +37,7 @@ def number_pairs(plan: Plan) -> dict[str, tuple[Ingress, ...]]:
     for key, pair in plan.pair_by_key.items():
         own, attachment = by_site[pair.src], plan.network.site_by_name[pair.src].attachment(pair.src_attachment)
         if pair.bandwidth_bps:
-            own.append(Ingress(len(own) + 1, key, attachment, pair.alternatives, pair.bandwidth_bps))
+            own.append(Ingress(len(own) + 1, key, attachment, pair.exact_forms, pair.bandwidth_bps))
     return {site: tuple(own) for site, own in by_site.items()}
 
 

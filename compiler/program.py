@@ -10,7 +10,7 @@ from typing import NamedTuple
 from wanloom.model.match import Alternative
 from wanloom.model.network import Attachment, Site
 from wanloom.model.plan import NORMAL, PairKey
-from wanloom.p4src.wire import BURST_S, MIN_BURST_BITS
+from wanloom.p4src.wire import BURST_S, MAX_BURST_BITS, MIN_BURST_BITS
 
 
 class Share(NamedTuple):
@@ -38,7 +38,8 @@ class Ingress:
     id: int
     key: PairKey
     attachment: Attachment
-    alternatives: tuple[Alternative, ...]
+    forms: tuple[tuple[int, Alternative], ...]
+    """Its match, as IP versions with alternatives that name a protocol wherever they have a port."""
     bandwidth_bps: float
 
 
@@ -127,4 +128,4 @@ class SwitchState:
 
 
 def burst_bits(rate_bps: float) -> float:
-    return max(rate_bps * BURST_S, MIN_BURST_BITS)
+    return min(max(rate_bps * BURST_S, MIN_BURST_BITS), MAX_BURST_BITS)

@@ -5,9 +5,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
+from wanloom.compiler.ports import port_uses
 from wanloom.compiler.program import SwitchProgram, SwitchState
 from wanloom.compiler.settings import Settings
+from wanloom.errors import CheckError, quote
+from wanloom.model.audit import describe_down
+from wanloom.model.network import Site
 from wanloom.model.plan import Plan
+from wanloom.p4src import wire
 
 
 @dataclass(frozen=True)
@@ -36,3 +41,17 @@ class Target(Protocol):
 
     def writer(self, site: str, folder: Path, settings: Settings) -> Writer:
         """`folder` is the site's folder in a bundle. Pointer writes are read from there."""
+
+
+def require_rule_limit(site: Site, count: int, kind: str) -> None:
+    if site.rule_limit and count > site.rule_limit:
+        raise CheckError(f"site {quote(site.name)} needs {count} {kind}, above its rule_limit of {site.rule_limit}")
+
+
+def readme_context(plan: Plan, folder_by_site: Mapping[str, str]) -> dict[str, object]:
+    """What every target's README lists: the failover tables, and each site's folder and ports."""
+    sites = [
+        {"name": site.name, "folder": folder_by_site[site.name], "ports": port_uses(plan.network, site)}
+        for site in plan.network.sites
+    ]
+    return {"sites": sites, "downs": list(map(describe_down, plan.down_by_table)), "wire": wire}

@@ -1,1 +1,1 @@
-"""What every switch program has in common on the wire."""
+"""The P4 pipeline with its compiled artefacts, and what every target has in common on the wire."""

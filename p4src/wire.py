@@ -14,7 +14,11 @@ SLOTS = 256
 
 BURST_S = 0.25  # With less, TCP doesn't reach a meter's rate.
 MIN_BURST_BITS = 160_000  # Two jumbo frames.
+MAX_BURST_BITS = 32 * 10**9  # BMv2 counts a burst's bytes in 32 bits.
 
 ETHERTYPE_BY_FAMILY = {4: 0x0800, 6: 0x86DD}
 ETHERTYPE_MPLS = 0x8847
 ETHERTYPE_VLAN = 0x8100
+
+CPU_PORT = 510
+"""Of a P4 switch, and the first of the port numbers that it can't give to a cable."""

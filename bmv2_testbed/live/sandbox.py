@@ -17,11 +17,12 @@ from functools import cache
 from pathlib import Path
 from typing import TypeVar
 
-from wanloom.errors import SwitchError
+from wanloom.errors import MissingToolError, SwitchError
 
 T = TypeVar("T")
 
-_CLONE_NEWNET = 0x40000000
+_CLONE_NEWNET, _CLONE_NEWNS = 0x40000000, 0x20000
+_MS_REC, _MS_PRIVATE = 0x4000, 0x40000
 _PR_SET_PDEATHSIG = 1
 _COMMAND_TIMEOUT_S = 120
 _MAX_TEMPORARY_PATH = 50  # A socket's path may have 108 bytes.
@@ -44,9 +45,27 @@ class Sandbox:
             stack.callback(os.close, descriptor)
             self.path = f"/proc/{os.getpid()}/fd/{descriptor}"
 
-    def _unshare(self) -> int:
-        if self._libc.unshare(_CLONE_NEWNET):
+    def _check(self, status: int) -> None:
+        if status:
             raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+
+    def mount_sysfs(self) -> None:
+        """Let the processes started here see this namespace's interfaces in /sys. Nothing else sees the mount."""
+
+        def mount() -> None:
+            self._check(self._libc.unshare(_CLONE_NEWNS))
+            self._check(self._libc.mount(None, b"/", None, ctypes.c_ulong(_MS_REC | _MS_PRIVATE), None))
+            self._check(self._libc.mount(b"sysfs", b"/sys", b"sysfs", ctypes.c_ulong(0), None))
+
+        try:
+            self.call(mount)
+        except OSError as error:
+            raise MissingToolError(
+                f"the testbed may not mount a /sys of its own ({error.strerror}); run it as root"
+            ) from None
+
+    def _unshare(self) -> int:
+        self._check(self._libc.unshare(_CLONE_NEWNET))
         # Without this, every new interface chatters.
         with contextlib.suppress(OSError):
             Path("/proc/sys/net/ipv6/conf/default/disable_ipv6").write_text("1")
@@ -65,7 +84,7 @@ class Sandbox:
                     capture_output=True,
                     encoding="utf-8",
                     errors="replace",
-                    env=environment,
+                    env=environment or {**os.environ, "PATH": search_path()},
                     timeout=_COMMAND_TIMEOUT_S,
                     start_new_session=True,
                     check=False,
@@ -105,6 +124,12 @@ class Sandbox:
         self._stack.callback(self.call, stop)  # First, so that Ctrl-C at any moment finds it.
         self.call(spawn)
         return started[0]
+
+
+def search_path() -> str:
+    """PATH, and the sbin beside each bin in it: ordinary users don't have daemons and `tc` on their PATH."""
+    folders = os.get_exec_path()
+    return os.pathsep.join([*folders, *(f"{folder[:-3]}sbin" for folder in folders if folder.endswith("/bin"))])
 
 
 @cache

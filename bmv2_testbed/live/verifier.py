@@ -26,13 +26,13 @@ _SIGMAS = 4.5  # Chance alone fails one measured split in 150,000.
 
 
 class LiveVerifier:
-    """`wan` holds the bundle's rules for `target`, in the normal state."""
+    """`wan` holds the bundle's rules, in the normal state."""
 
-    def __init__(self, bundle: Bundle, target: str, wan: LiveWan) -> None:
+    def __init__(self, bundle: Bundle, wan: LiveWan) -> None:
         self._bundle = bundle
         self._plan = bundle.plan
         self._wan = wan
-        self._rules = Rules(bundle, target)
+        self._rules = Rules(bundle, wan.target)
         self._judge = Judge(bundle.plan)
         self._probes = Probes(bundle.plan)
         self._traffic = Traffic(wan, bundle.plan.network)
@@ -66,6 +66,7 @@ class LiveVerifier:
 
     def _write(self, writes: Round) -> None:
         self._wan.apply({site: lines for site, lines in writes.items() if lines != self._written[site]})
+        self._wan.catch_up(thoroughly=True)
         self._written = writes
 
     def _set_links(self, links: Down, *, up: bool) -> None:

@@ -1,35 +1,141 @@
-"""What the harness needs from a WAN of real switches."""
+"""What the harness needs from a WAN of real switches, and what its back ends share."""
 
+import abc
+import contextlib
+import subprocess
 import time
-from collections.abc import Callable, Iterable
-from typing import Protocol
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import ClassVar
 
 from wanloom.bmv2_testbed.judge import MeterUse
-from wanloom.bmv2_testbed.live.wires import Wires
+from wanloom.bmv2_testbed.live.sandbox import Sandbox, scratch_folder
+from wanloom.bmv2_testbed.live.wires import End, Wires, interface_names
 from wanloom.bmv2_testbed.probes import Probe
-from wanloom.compiler.bundle import Round
+from wanloom.compiler.bundle import Bundle, Round
 from wanloom.errors import SwitchError
+from wanloom.model.network import Network
+from wanloom.p4src import wire
+from wanloom.progress import Progress, silent, track
+from wanloom.templates import render
 
 _PATIENCE_S = 30
+_DYING_S = 0.5  # A connection breaks a moment before its process is seen to have ended.
+_WORKERS = 8
+_RESERVED_PACKETS = 60  # With the unreserved queue, this fits the socket buffer of a software switch.
 
 
-class LiveWan(Protocol):
-    """Its switches hold a bundle's rules. What they don't claim, an operator's rule sends back where it came from."""
+class LiveWan(abc.ABC):
+    """Real switches, wired as `network`. Everything ends when `stack` closes."""
 
+    target: ClassVar[str]
     wires: Wires
+    sandbox: Sandbox
     description: str
 
+    def __init__(self, stack: contextlib.ExitStack, network: Network) -> None:
+        self.network = network
+        self.folder = stack.enter_context(scratch_folder())
+        self.interface_by_end = interface_names(network)
+        self.environment: Mapping[str, str] | None = None
+        """For the switches' own tools."""
+        self._processes: dict[str, tuple[subprocess.Popen[bytes], Path]] = {}
+        self._workers = ThreadPoolExecutor(_WORKERS)
+        stack.callback(self._workers.shutdown, wait=False, cancel_futures=True)
+
+    def load(self, bundle: Bundle, progress: Progress, scale: float = 1) -> None:
+        """Install the bundle's files, with meters divided by `scale`, and an operator's rule: what wanloom doesn't
+        claim at an attachment goes back out of the same port."""
+        folders = bundle.site_folders(self.target)
+        self._for_each(
+            lambda site: self._install(site, folders[site], bundle, scale), folders, "Loading the switches", progress
+        )
+        self.await_links(self.network.link_by_name, up=True)
+
+    def shape(self, scale: float) -> None:
+        """Give every link its capacity divided by `scale`, with the queues that a bundle's scripts set up."""
+        rates = {
+            self.interface_by_end[site, port]: max(1000, int(link.capacity_from(site) / scale))
+            for (site, port), link in self.network.link_by_port.items()
+        }
+        self.sandbox.run(
+            ["sh", "-e"], render("shape_all.sh", rates=rates, reserved_packets=_RESERVED_PACKETS, wire=wire)
+        )
+
     def apply(self, writes: Round) -> None:
-        """Returns once the writes are in force."""
+        """Send the writes to all their sites at once."""
+        self._for_each(lambda site: self._write(site, writes[site]), writes)
 
     def await_links(self, names: Iterable[str], *, up: bool) -> None:
         """Returns once the switches at both ends of each link know."""
+        ends = [
+            (site, link.port_at(site).number)
+            for link in map(self.network.link_by_name.__getitem__, names)
+            for site in (link.a, link.b)
+        ]
 
-    def catch_up(self) -> None:
-        """Returns once the switches have had their turn to run. Raises SwitchError if one has died."""
+        def all_know() -> bool:
+            with self.noticing_deaths():
+                ends[:] = [end for end in ends if self._is_live(end) != up]
+            return not ends
 
+        wait_for(all_know, f"the switches to see a link {'come up' if up else 'go down'}")
+        self.catch_up(thoroughly=True)
+
+    def require_alive(self) -> None:
+        for name, (process, log) in self._processes.items():
+            if (status := process.poll()) is not None:
+                last_words = log.read_text(errors="replace").strip().rpartition("\n")[2]
+                raise SwitchError(
+                    f"{name} died, with status {status}" + (f". Its log ends: {last_words}" if last_words else "")
+                )
+
+    @contextlib.contextmanager
+    def noticing_deaths(self) -> Iterator[None]:
+        """If a switch fails to answer because it is dead, say that instead."""
+        self.require_alive()
+        try:
+            yield
+        except SwitchError:
+            time.sleep(_DYING_S)
+            self.require_alive()
+            raise
+
+    def _start(self, name: str, command: list[str]) -> None:
+        log = self.folder / f"{len(self._processes)}.log"
+        self._processes[name] = self.sandbox.start(command, log, self.environment), log
+
+    def _for_each(
+        self, work: Callable[[str], None], sites: Iterable[str], stage: str = "", progress: Progress = silent
+    ) -> None:
+        with self.noticing_deaths():
+            for job in track([self._workers.submit(work, site) for site in sites], stage, progress):
+                job.result()
+
+    @abc.abstractmethod
+    def catch_up(self, *, thoroughly: bool = False) -> None:
+        """Returns once the switches have had their turn to run. `thoroughly`, every change so far is in force too."""
+
+    @abc.abstractmethod
     def meters(self, probe: Probe, *, every_slot: bool) -> set[tuple[MeterUse, ...]]:
         """By the switch's own account, the meters that the probe passes: the first only, or all in each hash slot."""
+
+    @abc.abstractmethod
+    def pass_labels(self, attachment: End, port: int) -> None:
+        """Add an operator's rule that sends labelled packets from an attachment out of another port, as they are."""
+
+    @abc.abstractmethod
+    def _install(self, site: str, folder: Path, bundle: Bundle, scale: float) -> None: ...
+
+    @abc.abstractmethod
+    def _write(self, site: str, writes: list[str]) -> None: ...
+
+    @abc.abstractmethod
+    def _is_live(self, end: End) -> bool: ...
+
+    def _attachment_ports(self, site: str) -> list[int]:
+        return sorted({attachment.port_number for attachment in self.network.site_by_name[site].attachments})
 
 
 def wait_for(condition: Callable[[], bool], what: str) -> None:

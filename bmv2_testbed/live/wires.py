@@ -1,13 +1,15 @@
 """The cables between switches and to their hosts. The harness sees every frame that arrives over one."""
 
+import array
 import contextlib
 import fcntl
 import select
 import socket
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple, Protocol
 
+from wanloom.bmv2_testbed.live.relays import delay_frames
 from wanloom.bmv2_testbed.live.sandbox import Sandbox
 from wanloom.compiler.ports import port_uses
 from wanloom.model.network import Network
@@ -17,8 +19,13 @@ End = tuple[str, int]
 """A site, and a port of its switch."""
 
 _ETH_P_ALL, _SOL_PACKET, _PACKET_AUXDATA, _PACKET_IGNORE_OUTGOING, _SO_RCVBUFFORCE = 3, 263, 8, 23, 33
-_SIOCSIFFLAGS, _IFF_UP = 0x8914, 1
+_SIOCSIFFLAGS, _SIOCETHTOOL, _IFF_UP = 0x8914, 0x8946, 1
+_ETHTOOL_SET_OFFLOADS = (0x1F, 0x24, 0x2C)  # TSO, GSO and GRO.
 _AUXDATA, _VLAN_VALID = struct.Struct("IIIHHHH"), 1 << 4
+# With an ageing time of 0 a bridge learns nothing, and so is just a wire.
+_BRIDGE = (
+    "link add b{0} up type bridge ageing_time 0 mcast_snooping 0\nlink set {0} master b{0}\nlink set {1} master b{0}\n"
+)
 _BUFFER_BYTES = 64 << 20
 _MAX_BATCH = 512
 
@@ -55,32 +62,41 @@ def far_ends(network: Network) -> dict[End, End]:
 
 
 class VethWires:
-    """Veth pairs. The switches' ends are in one namespace, and the hosts' ends, of the same names, in another."""
+    """Veth pairs. The switches' ends are in one namespace, and the hosts' ends, of the same names, in another.
 
-    def __init__(self, stack: contextlib.ExitStack, network: Network) -> None:
-        self.switches = Sandbox(stack, isolated=True)
-        self.hosts = Sandbox(stack, isolated=True)
+    A link is one pair, and a cut sets one of its ends down. But a link in `delay_by_link`, in seconds, is two pairs
+    joined in a third namespace: by a relay, or with no delay by a bridge. A cut then only takes the switches' carrier.
+    """
+
+    def __init__(self, stack: contextlib.ExitStack, network: Network, delay_by_link: Mapping[str, float]) -> None:
+        self.switches, hosts, cables = (Sandbox(stack, isolated=True) for _ in range(3))
         self.interface_by_end = names = interface_names(network)
         self._network = network
+        self._delay_by_link = delay_by_link
         peers = far_ends(network)
-        commands = ["link set lo up"]
-        for end, name in names.items():
-            if end not in peers:
-                commands.append(f"link add {name} type veth peer name {name} netns {self.hosts.path}")
-            elif end < peers[end]:
-                commands.append(
-                    f"link add {name} mtu {LINK_MTU} type veth peer name {names[peers[end]]} mtu {LINK_MTU}"
-                )
-        self.switches.run(
-            ["ip", "-batch", "-"], "\n".join([*commands, *(f"link set {name} up" for name in names.values()), ""])
-        )
-        self.hosts.run(
-            ["ip", "-batch", "-"], "".join(f"link set {names[end]} up\n" for end in names if end not in peers)
-        )
-        self._links = stack.enter_context(self.switches.call(_listener))
-        self._edges = stack.enter_context(self.hosts.call(_listener))
+        links = network.link_by_port.items()
+        joined = {end: delay_by_link[link.name] for end, link in links if link.name in delay_by_link}
+        edges = [end for end in names if end not in peers]
+        commands = [f"link add {names[end]} type veth peer name {names[end]} netns {hosts.path}" for end in edges]
+        for end, far in peers.items():
+            if end in joined or end < far:
+                peer = f"{names[end]} netns {cables.path}" if end in joined else names[far]
+                commands.append(f"link add {names[end]} mtu {LINK_MTU} type veth peer name {peer} mtu {LINK_MTU}")
+        self.switches.run(["ip", "-batch", "-"], "\n".join([*commands, "link set lo up", ""]))
+        bridged = [
+            (names[end], names[peers[end]]) for end, delay_s in joined.items() if not delay_s and end < peers[end]
+        ]
+        cables.run(["ip", "-batch", "-"], "".join(_BRIDGE.format(*ends) for ends in bridged))
+        self._links, self._edges = (stack.enter_context(box.call(_listener)) for box in (self.switches, hosts))
+        self._cables = stack.enter_context(cables.call(_listener if any(joined.values()) else socket.socket))
+        for in_namespace, ends in ((self._links, list(names)), (self._edges, edges), (self._cables, list(joined))):
+            for end in ends:
+                _disable_offloads(in_namespace, names[end])
+                _set_up(in_namespace, names[end], up=True)
+        if onward := {names[end]: (names[peers[end]], delay_s) for end, delay_s in joined.items() if delay_s}:
+            delay_frames(stack, self._cables, onward)
         self._sender_by_link_interface = {names[far]: near for near, far in peers.items()}
-        self._sender_by_edge_interface = {name: end for end, name in names.items() if end not in peers}
+        self._sender_by_edge_interface = {names[end]: end for end in edges}
 
     def send(self, end: End, frame: bytes) -> None:
         self._edges.sendto(frame, (self.interface_by_end[end], 0))
@@ -91,10 +107,26 @@ class VethWires:
         return [*_drain(self._links, self._sender_by_link_interface, 1000 * _MAX_BATCH), *deliveries]
 
     def set_link(self, name: str, *, up: bool) -> None:
-        """One end goes down, and the other loses its carrier."""
+        """A veth loses its carrier when its peer goes down."""
         link = self._network.link_by_name[name]
-        interface = self.interface_by_end[link.a, link.port_at(link.a).number]
-        fcntl.ioctl(self._links, _SIOCSIFFLAGS, struct.pack("16sH22x", interface.encode(), _IFF_UP * up))
+        is_joined = name in self._delay_by_link
+        for site in (link.a, link.b) if is_joined else (link.a,):
+            _set_up(
+                self._cables if is_joined else self._links,
+                self.interface_by_end[site, link.port_at(site).number],
+                up=up,
+            )
+
+
+def _set_up(in_namespace: socket.socket, interface: str, *, up: bool) -> None:
+    fcntl.ioctl(in_namespace, _SIOCSIFFLAGS, struct.pack("16sH22x", interface.encode(), _IFF_UP * up))
+
+
+def _disable_offloads(in_namespace: socket.socket, interface: str) -> None:
+    """With them, libpcap sizes its ring for 64 KB frames, and BMv2 can hold only some thirty packets."""
+    for command in _ETHTOOL_SET_OFFLOADS:
+        setting = array.array("I", [command, 0])
+        fcntl.ioctl(in_namespace, _SIOCETHTOOL, struct.pack("16sP16x", interface.encode(), setting.buffer_info()[0]))
 
 
 def _listener() -> socket.socket:

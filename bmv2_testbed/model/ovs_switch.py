@@ -12,6 +12,7 @@ from wanloom.bmv2_testbed.model.ovs_syntax import IPV4, IPV6, Action, Flow, Grou
 from wanloom.bmv2_testbed.model.switch import DROPPED, EVERY_SLOT, TO_OPERATOR, Output
 from wanloom.bmv2_testbed.packets import Label, Packet
 from wanloom.bmv2_testbed.probes import Pattern, width_of
+from wanloom.compiler.ports import PortUse
 from wanloom.compiler.settings import Settings
 from wanloom.errors import InputError
 from wanloom.p4src.wire import ETHERTYPE_BY_FAMILY, ETHERTYPE_MPLS, ETHERTYPE_VLAN
@@ -91,10 +92,10 @@ class _Run:
     cause: str = "its rule sends it nowhere"
 
 
-class OvsSwitch:
-    def __init__(self, folder: Path, settings: Settings, ports: Collection[int]) -> None:
+class OvsModel:
+    def __init__(self, folder: Path, settings: Settings, ports: Collection[PortUse]) -> None:
         self.faults: list[str] = []
-        self._ports = ports
+        self._ports = {use.number for use in ports}
         self._settings = settings
         self._flows: dict[int, dict[_Masks, dict[tuple[int, ...], dict[int, Flow]]]] = defaultdict(dict)
         self._groups: dict[int, Group] = {}

@@ -5,14 +5,15 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
 
 from wanloom.bmv2_testbed.judge import SPLIT_TOLERANCE, Course, Expectation, Judge, MeterUse, State, stranger_fault
-from wanloom.bmv2_testbed.model.ovs_switch import OvsSwitch
+from wanloom.bmv2_testbed.model.ovs_switch import OvsModel
+from wanloom.bmv2_testbed.model.p4_switch import P4Model
 from wanloom.bmv2_testbed.model.switch import ModelSwitch
 from wanloom.bmv2_testbed.model.wan import Journey, ModelWan
 from wanloom.bmv2_testbed.packets import Packet
 from wanloom.bmv2_testbed.probes import Probe, Probes, corners, forced
 from wanloom.bmv2_testbed.scenarios import Down, Scenario, further_failures, planned_failures
 from wanloom.compiler.bundle import Bundle, Rules
-from wanloom.compiler.ports import port_uses
+from wanloom.compiler.ports import PortUse, port_uses
 from wanloom.compiler.settings import Settings
 from wanloom.model.audit import describe_down
 from wanloom.model.network import Hop
@@ -24,7 +25,10 @@ from wanloom.progress import Progress, track
 
 FURTHER_STATES = 16
 MAX_LINK_LOAD = 1.01
-INTERPRETERS: dict[str, Callable[[Path, Settings, Collection[int]], ModelSwitch]] = {"ovs": OvsSwitch}
+INTERPRETERS: dict[str, Callable[[Path, Settings, Collection[PortUse]], ModelSwitch]] = {
+    "ovs": OvsModel,
+    "p4": P4Model.from_files,
+}
 
 Owned = tuple[PairKey | None, Probe]
 Shares = dict[PairKey, dict[Course, float]]
@@ -32,7 +36,7 @@ Shares = dict[PairKey, dict[Course, float]]
 
 def model_wan(bundle: Bundle, target: str) -> ModelWan:
     network, folders = bundle.plan.network, bundle.site_folders(target)
-    ports = {site.name: {use.number for use in port_uses(network, site)} for site in network.sites}
+    ports = {site.name: port_uses(network, site) for site in network.sites}
     return ModelWan(
         network, {site: INTERPRETERS[target](folders[site], bundle.manifest.settings, ports[site]) for site in ports}
     )

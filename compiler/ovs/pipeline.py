@@ -105,11 +105,11 @@ class Pipeline:
         return [f"set_field:0x1/0x1->{UNCLAIMED}", f"resubmit(,{table})"]
 
     def _classify(self, program: SwitchProgram) -> Iterator[Flow]:
-        forms = [(each, *form) for each in program.ingresses for alt in each.alternatives for form in alt.exact_forms()]
+        forms = [(each, *form) for each in program.ingresses for form in each.forms]
         if any(family == 6 and form.proto in (None, ICMP6) for _, family, form in forms):
             for kind in NEIGHBOUR_DISCOVERY_TYPES:
                 yield self._flow(Stage.CLASSIFY, 2, ["icmp6", f"icmp_type={kind}"], self._fall_through())
-        for ingress, family, form in dict.fromkeys(forms):
+        for ingress, family, form in forms:
             actions = [
                 f"meter:{self._meter_id(_PAIR_METER, ingress.id)}",
                 *(["pop_vlan"] if ingress.attachment.vlan else []),

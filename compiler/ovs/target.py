@@ -9,8 +9,7 @@ from wanloom.compiler.ovs.pipeline import Pipeline
 from wanloom.compiler.ports import port_uses
 from wanloom.compiler.program import SwitchProgram, SwitchState
 from wanloom.compiler.settings import Settings
-from wanloom.compiler.target import Emitted
-from wanloom.errors import CheckError, quote
+from wanloom.compiler.target import Emitted, readme_context, require_rule_limit
 from wanloom.formats.text import read_text
 from wanloom.model.audit import describe_down
 from wanloom.model.plan import NORMAL, Plan
@@ -30,7 +29,7 @@ class OvsTarget:
         self, plan: Plan, programs: Sequence[SwitchProgram], settings: Settings, folder_by_site: Mapping[str, str]
     ) -> Emitted:
         downs = [describe_down(down) for down in plan.down_by_table]
-        files, counts_by_site, sites = {}, {}, []
+        files, counts_by_site = {}, {}
         for program in programs:
             site, folder = program.site, folder_by_site[program.site.name]
             pipeline = Pipeline(site.name, settings)
@@ -40,10 +39,7 @@ class OvsTarget:
                 pipeline.flows(program),
             ]
             counts_by_site[site.name] = counts = dict(zip(RULE_KINDS, map(len, rules), strict=True))
-            if site.rule_limit and counts["flows"] > site.rule_limit:
-                raise CheckError(
-                    f"site {quote(site.name)} needs {counts['flows']} flows, above its rule_limit of {site.rule_limit}"
-                )
+            require_rule_limit(site, counts["flows"], "flows")
             for kind, of_kind in zip(RULE_KINDS, rules, strict=True):
                 files[f"{folder}/{kind}.txt"] = render("ovs_rules.txt", rules=of_kind)
             numbers = program.table_by_number if program.ingresses else ()
@@ -59,10 +55,8 @@ class OvsTarget:
                 last_table=len(plan.failover),
                 wire=wire,
             )
-            sites.append({"name": site.name, "folder": folder, "ports": ports})
-        files["README.md"] = render(
-            "ovs_readme.md", sites=sites, downs=downs, settings=settings, bridge=DEFAULT_BRIDGE, wire=wire
-        )
+        context = readme_context(plan, folder_by_site)
+        files["README.md"] = render("ovs_readme.md", settings=settings, bridge=DEFAULT_BRIDGE, **context)
         return Emitted(files, counts_by_site)
 
     def writer(self, site: str, folder: Path, settings: Settings) -> "OvsWriter":

@@ -86,15 +86,18 @@ def rules(
     return [writes.direct(down)] if staged_from is None else writes.staged(staged_from, down)
 
 
-def verify(folder: str | Path, *, on: str | None = None, progress: Progress = silent) -> Verification:
-    """Judge the files in a bundle against its plan, on "model" or "ovs".
+def verify(
+    folder: str | Path, *, on: str | None = None, sample: int | None = None, progress: Progress = silent
+) -> Verification:
+    """Judge the files in a bundle against its plan, on "model", "ovs" or "bmv2". Raises MissingToolError.
 
-    With None, it is Open vSwitch if that is installed, and else the model. Raises MissingToolError.
+    With None, it is real switches if any are installed, and else the model. The model always tries every failure; with
+    `sample`, real switches try only that many.
     """
     from wanloom.bmv2_testbed.verification import choose_back_end, verify_bundle
 
     bundle = read_bundle(Path(folder))
-    return verify_bundle(bundle, choose_back_end(on, bundle.manifest.targets), progress)
+    return verify_bundle(bundle, choose_back_end(on, bundle.manifest.targets), sample, progress)
 
 
 def run(
@@ -119,7 +122,7 @@ def run(
     refuse_overwrite(folder, [*compilation.text_by_name, REPORT_FILE, VERIFICATION_FILE], replaceable_files(folder))
     with tempfile.TemporaryDirectory(prefix="wanloom-") as scratch:
         write_bundle(Path(scratch), compilation.text_by_name)
-        verification = verify_bundle(read_bundle(Path(scratch)), back_end, progress)
+        verification = verify_bundle(read_bundle(Path(scratch)), back_end, None, progress)
     return RunResult(planned, _write(compilation, folder, verification), verification)
 
 

@@ -164,7 +164,7 @@ def rules(
     folder: o.BundleFolder,
     down: Annotated[list[str] | None, typer.Option(metavar="LINK...", help="The links that are down.")] = None,
     site: Annotated[str | None, typer.Option("--site", metavar="SITE", help="Print only this site's writes.")] = None,
-    target: Annotated[str | None, typer.Option(metavar="ovs", help="Default: the bundle's first.")] = None,
+    target: Annotated[str | None, typer.Option(metavar="ovs|p4", help="Default: the bundle's first.")] = None,
     staged: Annotated[
         bool, typer.Option("--staged", help="Lower reserved rates in one round, and raise them in a second.")
     ] = False,
@@ -191,10 +191,17 @@ def rules(
 
 
 @app.command(epilog="Example: wanloom verify out --on ovs")
-def verify(folder: o.BundleFolder, on: o.BackEnd = None, as_json: o.AsJson = False) -> None:
+def verify(
+    folder: o.BundleFolder,
+    on: o.BackEnd = None,
+    sample: Annotated[
+        int | None, typer.Option(min=0, metavar="N", help="Send packets through only this many of the failures.")
+    ] = None,
+    as_json: o.AsJson = False,
+) -> None:
     """Show that a bundle's files forward as its plan says, with nothing down and as links fail."""
     with reporting_errors(as_json=as_json), showing_progress() as progress:
-        verification = wanloom.verify(folder, on=on, progress=progress)
+        verification = wanloom.verify(folder, on=on, sample=sample, progress=progress)
     if as_json:
         say_json(verification.to_json())
     else:

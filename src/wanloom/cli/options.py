@@ -35,11 +35,13 @@ Overhead = Annotated[
     str, typer.Option(metavar="SHARE", help="The share of each line rate that labels and framing take, such as 2%.")
 ]
 Targets = Annotated[
-    list[str] | None, typer.Option("--target", metavar="ovs", help="The switches to compile for. Default: all.")
+    list[str] | None, typer.Option("--target", metavar="ovs|p4", help="The switches to compile for. Default: all.")
 ]
 BackEnd = Annotated[
     str | None,
-    typer.Option(metavar="model|ovs", help="Where to try the rules. Default: ovs if it is installed, else model."),
+    typer.Option(
+        metavar="model|ovs|bmv2", help="Where to try the rules. Default: the first of ovs, bmv2 and model that can run."
+    ),
 ]
 EntryTable = Annotated[int | None, _setting("entry_table", "N", "The table of the one flow that leads to wanloom's.")]
 EntryPriority = Annotated[int | None, _setting("entry_priority", "N", "That flow's priority.")]

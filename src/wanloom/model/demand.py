@@ -30,6 +30,10 @@ class Pair(Record):
         return parse_match(self.match) if self.match else ()
 
     @property
+    def exact_forms(self) -> tuple[tuple[int, Alternative], ...]:
+        return tuple(dict.fromkeys(form for alternative in self.alternatives for form in alternative.exact_forms()))
+
+    @property
     def families(self) -> list[int]:
         """The IP versions of the pair's packets."""
         return sorted({family for alternative in self.alternatives for family in alternative.families})

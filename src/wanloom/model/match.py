@@ -48,10 +48,11 @@ class Alternative:
         return (TCP, UDP) if self.proto is None and has_port else (self.proto,)
 
     def exact_forms(self) -> Iterator[tuple[int, "Alternative"]]:
-        """The same packets as (IP version, alternative), with a protocol wherever there is a port."""
+        """The same packets as (IP version, alternative), with a protocol wherever there is a port, and no /0."""
         for family in self.families:
             for proto in self.protocols:
-                yield family, replace(self, proto=proto)
+                src, dst = (prefix if prefix and prefix.prefixlen else None for prefix in (self.src, self.dst))
+                yield family, replace(self, src=src, dst=dst, proto=proto)
 
     def mirrored(self) -> "Alternative":
         """The replies to these packets."""

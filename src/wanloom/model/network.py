@@ -16,7 +16,7 @@ MAX_PORT = 65279  # The numbers above are reserved by OpenFlow.
 
 def _clean_mac(text: str) -> str:
     digits = re.sub(r"[:.-]", "", text.strip().lower())
-    if not re.fullmatch(r"[0-9a-f]{12}", digits):
+    if not re.fullmatch(r"[0-9a-f]{12}", digits) or not int(digits, 16):
         raise ValueError(f"{quote(text)} is not a MAC address, such as 02:00:00:00:00:01")
     return bytes.fromhex(digits).hex(":")
 

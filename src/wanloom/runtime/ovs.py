@@ -2,7 +2,7 @@
 
 import re
 import subprocess
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from wanloom.errors import SwitchError
@@ -25,10 +25,10 @@ class Bridge:
         self._address = address
         self._environment = environment
 
-    def install(self, folder: Path) -> None:
+    def install(self, folder: Path, adapt_meter: Callable[[str], str] = str) -> None:
         """Load a site's files into a bridge that has none of wanloom's rules. Meters can't go in a bundle."""
         for number, meter in rule_lines(folder / "meters.txt"):
-            self._ofctl("add-meter", meter, what=f"meters.txt:{number}")
+            self._ofctl("add-meter", adapt_meter(meter), what=f"meters.txt:{number}")
         for kind in ("groups", "flows"):
             rule_by_line = dict(rule_lines(folder / f"{kind}.txt"))
             text = "".join(f"{rule_by_line.get(number, '')}\n" for number in range(1, max(rule_by_line, default=0) + 1))

@@ -1,0 +1,24 @@
+"""The back ends with real switches, by name."""
+
+import contextlib
+import os
+from collections.abc import Mapping
+
+from wanloom.bmv2_testbed.live.wan import LiveWan
+from wanloom.model.network import Network
+
+
+def start_wan(
+    stack: contextlib.ExitStack, on: str, network: Network, delay_by_link: Mapping[str, float] | None = None
+) -> LiveWan:
+    """Empty switches. Call `needs.require` first."""
+    if on == "ovs":
+        from wanloom.bmv2_testbed.live.ovs_wan import OvsWan
+
+        return OvsWan(stack, network, delay_by_link)
+    # The harness starts other programs beside gRPC's threads, which would log about it.
+    os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    from wanloom.bmv2_testbed.live.bmv2_wan import Bmv2Wan
+
+    return Bmv2Wan(stack, network, delay_by_link)

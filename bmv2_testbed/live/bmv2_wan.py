@@ -1,0 +1,130 @@
+"""A WAN with one simple_switch_grpc for each site. They listen on the loopback of a private namespace."""
+
+import contextlib
+import math
+import socket
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from wanloom.bmv2_testbed.judge import MeterUse
+from wanloom.bmv2_testbed.live.needs import bmv2_program, output_of, version_of
+from wanloom.bmv2_testbed.live.relays import bridge_socket
+from wanloom.bmv2_testbed.live.wan import LiveWan, wait_for
+from wanloom.bmv2_testbed.live.wires import End, VethWires
+from wanloom.bmv2_testbed.model.p4_switch import P4Model
+from wanloom.bmv2_testbed.probes import Probe
+from wanloom.compiler.bundle import Bundle
+from wanloom.compiler.p4.entries import Entry, MeterEntry, checked
+from wanloom.compiler.program import burst_bits
+from wanloom.model.network import Network
+from wanloom.p4src.wire import CPU_PORT, ETHERTYPE_MPLS
+from wanloom.runtime.p4 import P4Switch
+from wanloom.runtime.p4_files import installable_entries
+
+FIRST_GRPC_PORT = 9559
+_FIRST_THRIFT_PORT = 19090  # A build with Thrift always opens one.
+_TURN_S = 0.01
+
+
+class Bmv2Wan(LiveWan):
+    target = "p4"
+
+    def __init__(
+        self, stack: contextlib.ExitStack, network: Network, delay_by_link: Mapping[str, float] | None = None
+    ) -> None:
+        super().__init__(stack, network)
+        # BMv2 stops receiving on all ports while one of its own interfaces is set down, so no link is a single pair.
+        delays = {name: (delay_by_link or {}).get(name, 0) for name in network.link_by_name}
+        self.wires = wires = VethWires(stack, network, delays)
+        self.sandbox = wires.switches
+        self.sandbox.mount_sysfs()  # BMv2 reads the state of its ports there.
+        program = bmv2_program() or "simple_switch_grpc"
+        self.description = f"BMv2 {version_of(program)}"
+        # Such a build would otherwise put a socket in /tmp, named by its device id alone.
+        has_nanomsg = "--notifications-addr" in output_of(program, "--help")
+        self._meters: dict[str, list[MeterEntry]] = {}
+        self._read_back: dict[str, P4Model] = {}
+        sites = list(enumerate(network.sites))
+        device_ids = [index + 1 if site.device_id is None else site.device_id for index, site in sites]
+        for index, site in sites:
+            ports = [
+                f"--interface={port}@{name}"
+                for (owner, port), name in self.interface_by_end.items()
+                if owner == site.name
+            ]
+            general = ["--no-p4", f"--device-id={device_ids[index]}", f"--thrift-port={_FIRST_THRIFT_PORT + index}"]
+            general += [f"--notifications-addr=ipc://{self.folder}/{index}.ipc"] * has_nanomsg
+            own = [
+                "--grpc-server-addr",
+                f"127.0.0.1:{FIRST_GRPC_PORT + index}",
+                "--priority-queues",
+                "8",
+                "--cpu-port",
+                str(CPU_PORT),
+            ]
+            self._start(f"the switch of site {site.name}", [program, *general, *ports, "--", *own])
+        self.switches: dict[str, P4Switch] = {}
+        for index, site in sites:
+            # gRPC opens its sockets from threads of its own, outside the namespace.
+            path = self.folder / f"{index}.sock"
+            bridge_socket(stack, path, stack.enter_context(self._connect(site.name, FIRST_GRPC_PORT + index)))
+            with self.noticing_deaths():
+                self.switches[site.name] = stack.enter_context(P4Switch(site.name, f"unix:{path}", device_ids[index]))
+
+    def _connect(self, site: str, port: int) -> socket.socket:
+        connections: list[socket.socket] = []
+
+        def listens() -> bool:
+            self.require_alive()
+            with contextlib.suppress(ConnectionRefusedError):
+                connections.append(self.sandbox.call(lambda: socket.create_connection(("127.0.0.1", port))))
+            return bool(connections)
+
+        wait_for(listens, f"the switch of site {site}")
+        connections[0].setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        return connections[0]
+
+    def _install(self, site: str, folder: Path, bundle: Bundle, scale: float) -> None:
+        def scaled(entry: Entry) -> Entry:
+            if scale == 1 or not isinstance(entry, MeterEntry):
+                return entry
+            rate = math.ceil(entry.bytes_per_s / scale)
+            return replace(entry, bytes_per_s=rate, burst_bytes=math.ceil(burst_bits(8 * rate) / 8))
+
+        entries = list(map(scaled, installable_entries(site, folder)))
+        self._meters[site] = [entry for entry in entries if isinstance(entry, MeterEntry)]
+        self.switches[site].install(folder.parent, entries)
+        self.switches[site].add([_operator_rule({"port": port}, 1, port) for port in self._attachment_ports(site)])
+
+    def pass_labels(self, attachment: End, port: int) -> None:
+        site, in_port = attachment
+        rule = _operator_rule({"port": in_port, "ethertype": ETHERTYPE_MPLS}, 2, port)
+        with self.noticing_deaths():
+            self.switches[site].add([rule], replacing=True)
+
+    def _write(self, site: str, writes: list[str]) -> None:
+        self._read_back.pop(site, None)
+        self.switches[site].write(writes)
+
+    def _is_live(self, end: End) -> bool:
+        return self.switches[end[0]].is_live(end[1])
+
+    def catch_up(self, *, thoroughly: bool = False) -> None:
+        time.sleep(_TURN_S)
+        self.require_alive()
+
+    def meters(self, probe: Probe, *, every_slot: bool) -> set[tuple[MeterUse, ...]]:
+        """BMv2 can't trace a packet, so the model follows it through what the switch says it holds."""
+        if probe.site not in self._read_back:
+            with self.noticing_deaths():
+                self._read_back[probe.site] = P4Model(self.switches[probe.site].read(self._meters[probe.site]))
+        outputs = self._read_back[probe.site].process(probe.port, probe.packet, frozenset())
+        return {output.meters[: None if every_slot else 1] for output in outputs if output.port > 0}
+
+
+def _operator_rule(match: dict[str, int], priority: int, port: int) -> Entry:
+    return checked(
+        {"table": "operator", "match": match, "priority": priority, "action": "pass_on", "params": {"port": port}}
+    )

@@ -1,0 +1,75 @@
+"""Threads that carry bytes for the testbed: into its namespace, and along links that have a latency."""
+
+import contextlib
+import heapq
+import itertools
+import select
+import socket
+import threading
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+_POLL_S = 0.1
+
+
+def in_background(stack: contextlib.ExitStack, step: Callable[[], None]) -> None:
+    """Repeat `step`, which must return soon, until the stack closes or the step's sockets do."""
+    closing = threading.Event()
+
+    def repeat() -> None:
+        with contextlib.suppress(ConnectionError):
+            while not closing.is_set():
+                step()
+
+    thread = threading.Thread(target=repeat, daemon=True)
+    stack.callback(thread.join)
+    stack.callback(closing.set)
+    thread.start()
+
+
+def bridge_socket(stack: contextlib.ExitStack, path: Path, far: socket.socket) -> None:
+    """Join the first client of a Unix socket at `path` to a connection that is already open."""
+    server = stack.enter_context(socket.socket(socket.AF_UNIX))
+    server.bind(str(path))
+    server.listen()
+
+    def carry() -> None:
+        with contextlib.suppress(OSError), server.accept()[0] as near:
+            path.unlink()
+            while True:
+                for source in select.select([near, far], [], [])[0]:
+                    if not (data := source.recv(1 << 16)):
+                        return
+                    (far if source is near else near).sendall(data)
+
+    def stop() -> None:
+        for each in (server, far):
+            with contextlib.suppress(OSError):
+                each.shutdown(socket.SHUT_RDWR)
+        thread.join()
+
+    thread = threading.Thread(target=carry, daemon=True)
+    thread.start()
+    stack.callback(stop)
+
+
+def delay_frames(stack: contextlib.ExitStack, listener: socket.socket, onward: Mapping[str, tuple[str, float]]) -> None:
+    """Send what arrives on an interface out of another, so many seconds later. Not every kernel has netem."""
+    waiting: list[tuple[float, int, str, bytes]] = []
+    order = itertools.count()
+
+    def step() -> None:
+        timeout_s = max(0, waiting[0][0] - time.monotonic()) if waiting else _POLL_S
+        if select.select([listener], [], [], min(timeout_s, _POLL_S))[0]:
+            frame, (interface, *_) = listener.recvfrom(2048)
+            if interface in onward:
+                heapq.heappush(
+                    waiting, (time.monotonic() + onward[interface][1], next(order), onward[interface][0], frame)
+                )
+        while waiting and waiting[0][0] <= time.monotonic():
+            *_, interface, frame = heapq.heappop(waiting)
+            with contextlib.suppress(OSError):  # The link was cut with this frame on it.
+                listener.sendto(frame, (interface, 0))
+
+    in_background(stack, step)

@@ -1,0 +1,196 @@
+"""An interpreter of one site's entries, which does what the P4 pipeline does with them."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from pathlib import Path
+
+from wanloom.bmv2_testbed.judge import MeterUse
+from wanloom.bmv2_testbed.model.switch import DROPPED, EVERY_SLOT, TO_OPERATOR, Output
+from wanloom.bmv2_testbed.packets import Label, Packet
+from wanloom.bmv2_testbed.probes import Pattern, width_of
+from wanloom.compiler.p4.entries import Call, EntriesFile, Entry, MeterEntry, TableEntry, describe, parse_write
+from wanloom.compiler.p4.schema import schema
+from wanloom.compiler.ports import PortUse
+from wanloom.compiler.settings import Settings
+from wanloom.errors import InputError
+from wanloom.model.match import PROTOCOLS_WITH_PORTS
+from wanloom.p4src.wire import ETHERTYPE_BY_FAMILY, LABEL_TTL, RESERVED, SLOTS, UNRESERVED
+from wanloom.runtime.p4_files import pipeline_faults
+
+_CONTROLLERS_TABLES = ("operator",)
+
+
+class P4Model:
+    def __init__(self, entries: Sequence[Entry]) -> None:
+        self.faults: list[str] = []
+        self._meters: dict[object, MeterUse] = {}
+        self._pointer = {"number": 0, "rewritten": 0, "held": 0}
+        # By table, then by the values of the exact keys.
+        self._entries: dict[str, dict[tuple[int, ...], dict[object, TableEntry]]] = defaultdict(dict)
+        self._claims: dict[object, int | None] = {}
+        self._forwarded: dict[object, Output] = {}
+        for entry in entries:
+            self._set(entry)
+
+    @classmethod
+    def from_files(cls, folder: Path, settings: Settings, ports: Collection[PortUse]) -> "P4Model":
+        try:
+            entries, faults = EntriesFile(folder).read()
+        except InputError as error:
+            entries, faults = [], [f"entries.json: {error.problems[0].message}"]
+        switch = cls(entries)
+        switch.faults += [*pipeline_faults(folder.parent), *faults]
+        for port in (use.number for use in ports if use.rate_bps is not None):
+            if [switch._is_up(port, frozenset(down)) for down in ([], [port], set(range(512)) - {port})] != [
+                True,
+                False,
+                True,
+            ]:
+                switch.faults.append(f"entries.json: table port_state doesn't follow port {port}")
+        return switch
+
+    def _set(self, entry: Entry) -> None:
+        if isinstance(entry, MeterEntry):
+            name = f"{entry.meter}[{entry.index}]"
+            self._meters[entry.key] = MeterUse(name, 8 * entry.bytes_per_s, 8 * entry.burst_bytes)
+        elif entry.table == "pointer":
+            self._pointer = dict(entry.calls[0].params)
+        elif entry.table in _CONTROLLERS_TABLES:
+            self.faults.append(f"{describe(entry)} is in the operator's table")
+        else:
+            keys = schema().tables[entry.table].keys
+            exact = tuple(value for key, (value, _) in entry.match if keys[key].kind == "EXACT")
+            self._entries[entry.table].setdefault(exact, {})[entry.key] = entry
+            self._forget(entry.table)
+
+    def _forget(self, table: str) -> None:
+        if table.startswith("classify"):
+            self._claims.clear()
+        elif table in ("forward", "port_state"):
+            self._forwarded.clear()
+
+    def apply(self, writes: Sequence[str]) -> None:
+        for line in writes:
+            try:
+                entry, cleared = parse_write(line)
+            except ValueError as error:
+                self.faults.append(f"the write {line}: {error}")
+                continue
+            if entry:
+                self._set(entry)
+            else:
+                self._entries.pop(cleared, None)
+                self._forget(cleared)
+
+    def patterns(self) -> Iterator[Pattern]:
+        for family in (4, 6):
+            for entry in (each for found in self._entries[f"classify_ipv{family}"].values() for each in found.values()):
+                ranges = {key: pair for key, pair in entry.match if key in ("src", "dst")}
+                exact = {key: (value, -1) for key, (value, _) in entry.match if key not in ranges}
+                yield {
+                    "family": (family, -1),
+                    **exact,
+                    **{k: (v, m & 2 ** width_of(k, family) - 1) for k, (v, m) in ranges.items()},
+                }
+
+    def _candidates(self, table: str, *exact: int) -> list[TableEntry]:
+        found = self._entries[table].get(exact)
+        return sorted(found.values(), key=lambda entry: -entry.priority) if found else []
+
+    def _call(self, table: str, *exact: int) -> Call | None:
+        found = self._entries[table].get(exact)
+        return next(iter(found.values())).calls[0] if found else None
+
+    def process(self, port: int, packet: Packet, down_ports: frozenset[int]) -> Sequence[Output]:
+        if packet.labels:
+            accepted = not packet.vlan and self._call("labelled_port", port)
+            return [self._forward(packet, down_ports) if accepted else Output(EVERY_SLOT, TO_OPERATOR, packet)]
+        if (port, packet) not in self._claims:
+            self._claims[port, packet] = self._classify(port, packet)
+        if (pair := self._claims[port, packet]) is None:
+            return [Output(EVERY_SLOT, TO_OPERATOR, packet)]
+        outputs, left = [], EVERY_SLOT
+        for slots, call in self._split(pair):
+            if slots & left:
+                outputs.append(self._enter(pair, call, packet, down_ports)._replace(slots=slots & left))
+                left &= ~slots
+        return [*outputs, Output(left, DROPPED, packet, cause="its split has no share for it")] if left else outputs
+
+    def _classify(self, port: int, packet: Packet) -> int | None:
+        if packet.family not in (4, 6) or packet.is_neighbour_discovery:
+            return None
+        values = {"port": port, **packet._asdict()}
+        if packet.proto not in PROTOCOLS_WITH_PORTS:
+            values.update(sport=0, dport=0)
+        candidates = self._candidates(f"classify_ipv{packet.family}", port, packet.vlan)
+        hits = [entry for entry in candidates if all(values[key] & mask == value for key, (value, mask) in entry.match)]
+        self._require_one_winner(hits[:2])
+        return hits[0].calls[0].params[0][1] if hits else None
+
+    def _require_one_winner(self, rivals: Sequence[TableEntry]) -> None:
+        if len(rivals) > 1 and rivals[0].priority == rivals[1].priority and rivals[0].calls != rivals[1].calls:
+            self.faults.append(f"{describe(rivals[0])} overlaps another of the same priority")
+
+    def _split(self, pair: int) -> Iterator[tuple[int, Call]]:
+        """Slots and what is done with them, first match first."""
+        table = self._pointer["number"]
+        split = self._call("failover_split", table, pair) or self._call("normal_split", pair)
+        rewrites = self._candidates("rewrite", table, pair) if self._pointer["rewritten"] else []
+        for entries in (rewrites, self._candidates("share", split.params[0][1] if split else 0)):
+            earlier: list[tuple[int, TableEntry]] = []
+            for entry in entries:
+                low, high = dict(entry.match).get("slot", (0, SLOTS - 1))
+                slots = (1 << high + 1) - (1 << low)
+                for other in (other for theirs, other in earlier if theirs & slots):
+                    self._require_one_winner([entry, other])
+                earlier.append((slots, entry))
+                yield slots, entry.calls[0]
+
+    def _enter(self, pair: int, call: Call, packet: Packet, down_ports: frozenset[int]) -> Output:
+        if call.action != "choose" or packet.ttl < 2:
+            return Output(EVERY_SLOT, DROPPED, packet, cause="its split or its TTL says so")
+        (_, start), (_, queue) = call.params
+        if self._pointer["held"] and self._call("hold", pair, start):
+            queue = UNRESERVED
+        limit = self._call("failover_limit", self._pointer["number"], pair, start) or self._call(
+            "normal_limit", pair, start
+        )
+        used = [("pair_meter", pair)]
+        if queue == RESERVED and limit and limit.params[0][1]:
+            used.append(("limit_meter", limit.params[0][1]))
+        if not (push := self._call("start", start, packet.family)):
+            return Output(EVERY_SLOT, DROPPED, packet, cause=f"table start has no entry {start} for it")
+        labelled = packet._replace(ttl=packet.ttl - 1, vlan=0, labels=(Label(push.params[0][1], queue, LABEL_TTL),))
+        # A meter that was never set lets everything through.
+        return self._forward(labelled, down_ports)._replace(meters=tuple(filter(None, map(self._meters.get, used))))
+
+    def _forward(self, packet: Packet, down_ports: frozenset[int]) -> Output:
+        if (packet, down_ports) not in self._forwarded:
+            self._forwarded[packet, down_ports] = self._follow_label(packet, down_ports)
+        return self._forwarded[packet, down_ports]
+
+    def _follow_label(self, packet: Packet, down_ports: frozenset[int]) -> Output:
+        label, queue, ttl = packet.labels[0]
+        if not (call := self._call("forward", label)):
+            return Output(EVERY_SLOT, TO_OPERATOR, packet)
+        params = dict(call.params)
+        if call.action == "deliver":
+            if params["ethertype"] != ETHERTYPE_BY_FAMILY.get(packet.family):
+                return Output(EVERY_SLOT, DROPPED, packet, cause="it is given the wrong ethertype")
+            macs = params["src_mac"] or packet.eth_src, params["dst_mac"] or packet.eth_dst
+            return Output(
+                EVERY_SLOT,
+                params["port"],
+                packet._replace(labels=(), vlan=params["vlan"], eth_src=macs[0], eth_dst=macs[1]),
+            )
+        port, label = params["port"], params["label"]
+        if params.get("backup_port") and not self._is_up(port, down_ports):
+            port, label, queue = params["backup_port"], params["backup_label"], UNRESERVED
+        if ttl < 2:
+            return Output(EVERY_SLOT, DROPPED, packet, cause="its TTL runs out")
+        relabelled = packet._replace(labels=(Label(label, queue, ttl - 1),))
+        return Output(EVERY_SLOT, port, relabelled, queue=RESERVED if queue == RESERVED else UNRESERVED)
+
+    def _is_up(self, port: int, down_ports: frozenset[int]) -> bool:
+        members = (member for entry in self._candidates("port_state", port) for member in entry.calls)
+        return next((member.action for member in members if member.watch_port not in down_ports), "") != "port_down"

@@ -1,0 +1,91 @@
+"""The pipeline's P4Info: its tables, actions and meters, with their widths and sizes. It needs no protobuf."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple
+
+from wanloom.p4src.artefacts import P4INFO, text_of
+
+_TOKEN = re.compile(r'#.*|("(?:[^"\\]|\\.)*"|[{}]|[\w.-]+)')
+_Message = dict[str, list[Any]]
+
+
+class Field(NamedTuple):
+    """A table's key or an action's parameter. `kind` is EXACT, TERNARY or RANGE."""
+
+    id: int
+    width: int
+    kind: str = "EXACT"
+
+
+@dataclass(frozen=True)
+class Action:
+    id: int
+    params: dict[str, Field]
+
+
+@dataclass(frozen=True)
+class Table:
+    id: int
+    size: int
+    keys: dict[str, Field]
+    actions: frozenset[str]
+    has_selector: bool
+
+    @property
+    def needs_priority(self) -> bool:
+        return any(key.kind != "EXACT" for key in self.keys.values())
+
+
+class Array(NamedTuple):
+    id: int
+    size: int
+
+
+@dataclass(frozen=True)
+class Schema:
+    tables: dict[str, Table]
+    actions: dict[str, Action]
+    meters: dict[str, Array]
+    counters: dict[str, Array]
+
+
+@cache
+def schema() -> Schema:
+    info = _message(token for token in _TOKEN.findall(text_of(P4INFO)) if token)
+
+    def named(kind: str) -> Iterator[tuple[str, int, _Message]]:
+        return ((each["preamble"][0]["name"][0], int(each["preamble"][0]["id"][0]), each) for each in info[kind])
+
+    def fields(entries: list[_Message]) -> dict[str, Field]:
+        return {e["name"][0]: Field(int(e["id"][0]), int(e["bitwidth"][0]), *e.get("match_type", ())) for e in entries}
+
+    def arrays(kind: str) -> dict[str, Array]:
+        return {name: Array(number, int(each["size"][0])) for name, number, each in named(kind)}
+
+    actions = {name: Action(number, fields(each.get("params", []))) for name, number, each in named("actions")}
+    name_by_id = {str(action.id): name for name, action in actions.items()}
+    tables = {
+        name: Table(
+            number,
+            int(each["size"][0]),
+            fields(each.get("match_fields", [])),
+            frozenset(name_by_id[ref["id"][0]] for ref in each["action_refs"] if "scope" not in ref),
+            "implementation_id" in each,
+        )
+        for name, number, each in named("tables")
+    }
+    return Schema(tables, actions, arrays("meters"), arrays("counters"))
+
+
+def _message(tokens: Iterator[str]) -> _Message:
+    """Protobuf's text format, as p4c writes it. Every field is a list, since any may repeat."""
+    message: _Message = {}
+    for name in tokens:
+        if name == "}":
+            break
+        value = next(tokens)
+        message.setdefault(name, []).append(_message(tokens) if value == "{" else value.strip('"'))
+    return message

@@ -1,0 +1,137 @@
+/* Labels: push one, find where it leads, repair locally, and send. */
+#include "types.p4"
+
+/* Enters the tunnel with this switch's own label for it. The WAN is one router hop, so the TTL is lowered here. */
+control Push(inout headers_t hdr, in way_t way, inout fate_t fate) {
+    bit<4> family = hdr.ipv4.isValid() ? 4w4 : 4w6;
+
+    /* By start: what entered that tunnel. */
+    @name(".tunnel_counter") counter(MAX_STARTS, CounterType.packets_and_bytes) tunnel_counter;
+
+    @name(".push_label") action push_label(label_t label) {
+        hdr.vlan.setInvalid();
+        hdr.ethernet.type = ETHERTYPE_MPLS;
+        hdr.mpls.setValid();
+        hdr.mpls = {label, way.queue, 1, LABEL_TTL};
+        fate = fate_t.FORWARD;
+    }
+
+    /* One entry for each start and IP version in use. A miss is dropped. */
+    @name(".start") table start {
+        key = {
+            way.start: exact @name("start");
+            family: exact @name("family");
+        }
+        actions = { push_label; @defaultonly NoAction; }
+        const default_action = NoAction;
+        size = MAX_STARTS;
+    }
+
+    apply {
+        fate = fate_t.DROP;
+        if (hdr.ipv4.isValid() && hdr.ipv4.ttl > 1) {
+            hdr.ipv4.ttl = hdr.ipv4.ttl - 1;
+            bit<17> sum = (bit<17>)hdr.ipv4.checksum + 0x0100;
+            hdr.ipv4.checksum = sum >= 0xffff ? (bit<16>)(sum - 0xffff) : (bit<16>)sum;
+        } else if (hdr.ipv6.isValid() && hdr.ipv6.ttl > 1) {
+            hdr.ipv6.ttl = hdr.ipv6.ttl - 1;
+        } else {
+            return;
+        }
+        if (start.apply().hit) {
+            tunnel_counter.count(way.start);
+        }
+    }
+}
+
+control FindExit(inout headers_t hdr, inout exits_t exits, inout fate_t fate) {
+    @name(".swap") action swap(port_t port, label_t label) {
+        exits = {port, label, 0, 0};
+    }
+
+    @name(".swap_with_backup") action swap_with_backup(port_t port, label_t label, port_t backup_port, label_t backup_label) {
+        exits = {port, label, backup_port, backup_label};
+    }
+
+    /* A VLAN of 0 is no tag, and a MAC of 0 stays as it was sent. */
+    @name(".deliver") action deliver(port_t port, bit<16> ethertype, bit<12> vlan, mac_t src_mac, mac_t dst_mac) {
+        exits = {port, 0, 0, 0};
+        hdr.mpls.setInvalid();
+        hdr.ethernet.src = src_mac == 0 ? hdr.ethernet.src : src_mac;
+        hdr.ethernet.dst = dst_mac == 0 ? hdr.ethernet.dst : dst_mac;
+        hdr.ethernet.type = vlan == 0 ? ethertype : ETHERTYPE_VLAN;
+        hdr.vlan.setValid();
+        hdr.vlan = {0, vlan, ethertype};
+        fate = fate_t.DELIVER;
+    }
+
+    /* One entry for each of this switch's labels. A miss is someone else's label, and unclaimed. */
+    @name(".forward") table forward {
+        key = { hdr.mpls.label: exact @name("label"); }
+        actions = { swap; swap_with_backup; deliver; @defaultonly NoAction; }
+        const default_action = NoAction;
+        size = MAX_LABELS;
+    }
+
+    apply {
+        if (forward.apply().miss) {
+            fate = fate_t.UNCLAIMED;
+        } else if (fate == fate_t.DELIVER && hdr.vlan.id == 0) {
+            hdr.vlan.setInvalid();
+        }
+    }
+}
+
+/* A pipeline can't see a port's state, but an action selector skips a member whose watched port is down. */
+control WatchPort(in port_t port, out bool is_up) {
+    bit<8> first_member = 0;
+
+    @name(".port_selector") action_selector(HashAlgorithm.identity, MAX_PORTS, 32w8) port_selector;
+
+    @name(".port_up") action port_up() {
+        is_up = true;
+    }
+
+    @name(".port_down") action port_down() {
+        is_up = false;
+    }
+
+    /* For each link's port: port_up, which watches it, and then port_down, which must watch nothing. BMv2 crashes when
+     * no member is left. A miss is up. */
+    @name(".port_state") table port_state {
+        key = {
+            port: exact @name("port");
+            first_member: selector;
+        }
+        actions = { port_up; port_down; @defaultonly NoAction; }
+        implementation = port_selector;
+        size = MAX_PORTS;
+    }
+
+    apply {
+        is_up = true;
+        port_state.apply();
+    }
+}
+
+/* Takes the backup, unreserved, while the port is down, and queues by the label's class bits. */
+control Send(inout headers_t hdr, in exits_t exits, in bool is_up, inout standard_metadata_t standard) {
+    apply {
+        standard.egress_spec = exits.port;
+        if (!hdr.mpls.isValid()) {
+            return;
+        }
+        hdr.mpls.label = exits.label;
+        if (!is_up && exits.backup_port != 0) {
+            standard.egress_spec = exits.backup_port;
+            hdr.mpls.label = exits.backup_label;
+            hdr.mpls.queue = UNRESERVED;
+        }
+        standard.priority = hdr.mpls.queue == RESERVED ? RESERVED : UNRESERVED;
+        if (hdr.mpls.ttl > 1) {
+            hdr.mpls.ttl = hdr.mpls.ttl - 1;
+        } else {
+            mark_to_drop(standard);
+        }
+    }
+}

@@ -1,0 +1,167 @@
+/* Widths, sizes and headers. The compiler learns widths and sizes from the P4Info. Constants on the wire are also in
+ * wire.py, and a test holds the two together. */
+#ifndef WANLOOM_TYPES
+#define WANLOOM_TYPES
+
+typedef bit<9> port_t;
+typedef bit<48> mac_t;
+typedef bit<20> label_t;
+typedef bit<3> queue_t;
+typedef bit<8> slot_t;
+typedef bit<16> table_t;
+typedef bit<32> id_t; /* Of a pair, a start, a split or a second meter. They count from 1 on each switch. */
+
+const port_t CPU_PORT = 510;
+const bit<8> LABEL_TTL = 255;
+const queue_t UNRESERVED = 0;
+const queue_t RESERVED = 4;
+const bit<16> SLOTS = 256;
+
+const bit<16> ETHERTYPE_IPV4 = 0x0800;
+const bit<16> ETHERTYPE_IPV6 = 0x86dd;
+const bit<16> ETHERTYPE_VLAN = 0x8100;
+const bit<16> ETHERTYPE_MPLS = 0x8847;
+
+const bit<32> MAX_PAIRS = 8192;
+const bit<32> MAX_MATCHES = 32768;
+const bit<32> MAX_STARTS = 16384;
+const bit<32> MAX_LIMITS = 8192;
+const bit<32> MAX_LABELS = 131072;
+const bit<32> MAX_OVERRIDES = 262144;
+const bit<32> MAX_SHARES = 65536;
+const bit<32> MAX_PORTS = 512;
+
+const bit<2> GREEN = 0;
+
+header ethernet_t {
+    mac_t dst;
+    mac_t src;
+    bit<16> type;
+}
+
+header vlan_t {
+    bit<4> priority;
+    bit<12> id;
+    bit<16> type;
+}
+
+header mpls_t {
+    label_t label;
+    queue_t queue;
+    bit<1> is_last;
+    bit<8> ttl;
+}
+
+header ipv4_t {
+    bit<4> version;
+    bit<4> words;
+    bit<6> dscp;
+    bit<2> ecn;
+    bit<16> length;
+    bit<16> id;
+    bit<2> flags;
+    bit<14> fragment; /* The offset, and the flag for more fragments. */
+    bit<8> ttl;
+    bit<8> proto;
+    bit<16> checksum;
+    bit<32> src;
+    bit<32> dst;
+}
+
+header ipv4_options_t {
+    varbit<320> bytes;
+}
+
+header ipv6_t {
+    bit<4> version;
+    bit<6> dscp;
+    bit<2> ecn;
+    bit<20> flow_label;
+    bit<16> length;
+    bit<8> next;
+    bit<8> ttl;
+    bit<128> src;
+    bit<128> dst;
+}
+
+header ipv6_extension_t {
+    bit<8> next;
+    bit<8> length;
+    varbit<2032> bytes;
+}
+
+/* P4Runtime can't read a port's state, so a controller may ask with a packet. */
+@controller_header("packet_out")
+header port_query_t {
+    port_t port;
+    bit<7> padding;
+}
+
+@controller_header("packet_in")
+header port_answer_t {
+    port_t port;
+    bit<7> is_up;
+}
+
+struct headers_t {
+    port_query_t port_query;
+    port_answer_t port_answer;
+    ethernet_t ethernet;
+    vlan_t vlan;
+    mpls_t mpls;
+    ipv4_t ipv4;
+    ipv4_options_t ipv4_options;
+    ipv6_t ipv6;
+    ipv6_extension_t first_extension;
+    ipv6_extension_t second_extension;
+}
+
+/* What tells one flow from another. Ports are 0 where there are none, as in fragments. */
+struct flow_t {
+    bit<128> src;
+    bit<128> dst;
+    bit<8> proto;
+    bit<16> sport;
+    bit<16> dport;
+    bit<8> icmp_type;
+}
+
+struct pointer_t {
+    table_t number;
+    bit<1> rewritten;
+    bit<1> held;
+}
+
+/* A tunnel towards one attachment, and the queue to travel in. */
+struct way_t {
+    id_t start;
+    queue_t queue;
+}
+
+/* A backup_port of 0 is none. */
+struct exits_t {
+    port_t port;
+    label_t label;
+    port_t backup_port;
+    label_t backup_label;
+}
+
+/* DROP is first, so that it is the fate of a packet about which nothing was decided. */
+enum bit<3> fate_t {
+    DROP = 0,
+    UNCLAIMED = 1,
+    ENTER = 2,
+    FORWARD = 3,
+    DELIVER = 4
+}
+
+struct metadata_t {
+    flow_t flow;
+    id_t pair;
+    pointer_t pointer;
+    way_t way;
+    exits_t exits;
+    fate_t fate;
+}
+
+#endif
