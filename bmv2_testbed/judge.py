@@ -3,6 +3,7 @@
 This reads the plan alone. It knows nothing of labels, ids or the compiler's rounding.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,6 +18,9 @@ from wanloom.model.rates import pair_rates, second_meters
 from wanloom.p4src.wire import BURST_S, MAX_BURST_BITS, MIN_BURST_BITS, RESERVED, UNRESERVED
 
 SPLIT_TOLERANCE = 0.005
+MIN_FLOWS = 256
+"""With fewer flows, a measured split says little."""
+_SIGMAS = 4.5  # Chance alone fails one measured split in 150,000.
 _METER_STEP_BPS = 1000  # OpenFlow counts in kbps.
 
 
@@ -114,6 +118,10 @@ class Judge:
             (pair.dst, self.plan.network.site_by_name[pair.dst].attachment(pair.dst_attachment).port_number),
         )
 
+    def slowest_meter_bps(self, key: PairKey, state: State) -> float:
+        limits = (limit for own in self.expect(key, state).limits_by_course.values() for limit in own if limit)
+        return min([self.plan.pair_by_key[key].bandwidth_bps, *limits])
+
     def as_delivered(self, key: PairKey, packet: Packet) -> Packet:
         """The WAN is one router hop."""
         pair = self.plan.pair_by_key[key]
@@ -186,6 +194,11 @@ class Judge:
                 what = f"has a burst of {meter.burst_bits:,.0f} bits in meter {meter.id}, which should be {right:,.0f}"
                 return self.fault(key, pair.src, what)
         return None
+
+
+def sampling_tolerance(flows: int) -> float:
+    """How far a split may stray when it is measured with that many flows."""
+    return SPLIT_TOLERANCE + _SIGMAS * math.sqrt(0.25 / flows)
 
 
 def stranger_fault(probe: Probe, what: str) -> str:

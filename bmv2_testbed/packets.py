@@ -10,6 +10,8 @@ from wanloom.p4src.wire import ETHERTYPE_BY_FAMILY, ETHERTYPE_MPLS, ETHERTYPE_VL
 ARP = 0
 """The `family` of a packet that isn't IP."""
 ETHERTYPE_ARP = 0x0806
+PROBE_BITS = 8 * 120
+"""The most that a frame has without padding."""
 _MARK = b"wanloom-probe:"
 _SERIAL = struct.Struct("!I")
 

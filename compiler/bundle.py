@@ -1,5 +1,6 @@
 """A bundle on disk, and the writes that bring its switches to a state."""
 
+import unicodedata
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -33,6 +34,13 @@ class Bundle:
     def require_sound_plan(self) -> None:
         if self.plan_faults:
             raise failed_check(self.plan_faults)
+
+    def known_links(self, links: Iterable[str]) -> frozenset[str]:
+        """Raises InputError for a name that is no link's."""
+        names, known = [unicodedata.normalize("NFC", name) for name in links], self.plan.network.link_by_name
+        if strangers := [name for name in names if name not in known]:
+            raise InputError(*(unknown("link", name, known, "the state names", ()) for name in strangers))
+        return frozenset(names)
 
     def site_folders(self, target: str) -> dict[str, Path]:
         if target not in self.manifest.targets or target not in TARGETS:
@@ -82,19 +90,19 @@ class Rules:
     def __init__(self, bundle: Bundle, target: str) -> None:
         folders, settings = bundle.site_folders(target), bundle.manifest.settings
         ingresses = [site for site in bundle.manifest.sites if site.pairs]
-        self._links = bundle.plan.network.link_by_name
+        self._bundle = bundle
         self._states = {site.name: SwitchStates(bundle.plan, site) for site in ingresses}
         self._writers = {site: TARGETS[target].writer(site, folders[site], settings) for site in self._states}
 
     def direct(self, down: Iterable[str], sites: Collection[str] | None = None) -> Round:
         """For every ingress, or just `sites`, the writes to that state from whichever it is in."""
-        links = self._known(down)
+        links = self._bundle.known_links(down)
         chosen = (site for site in self._states if sites is None or site in sites)
         return {site: self._writers[site].writes(self._states[site].settled(links), None) for site in chosen}
 
     def staged(self, before: Iterable[str], down: Iterable[str]) -> list[Round]:
         """One round that lowers reserved rates and one that raises them, for the ingresses that the change concerns."""
-        old, new = self._known(before), self._known(down)
+        old, new = self._bundle.known_links(before), self._bundle.known_links(down)
         rounds: list[Round] = [{}, {}]
         for site, states in self._states.items():
             steps: list[SwitchState] = [states.settled(old), states.lowered(old, new), states.settled(new)]
@@ -102,9 +110,3 @@ class Rules:
                 if later != earlier:
                     writes[site] = self._writers[site].writes(later, earlier)
         return [writes for writes in rounds if writes]
-
-    def _known(self, links: Iterable[str]) -> frozenset[str]:
-        names = list(links)
-        if strangers := [name for name in names if name not in self._links]:
-            raise InputError(*(unknown("link", name, self._links, "the state names", ()) for name in strangers))
-        return frozenset(names)

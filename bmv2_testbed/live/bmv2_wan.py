@@ -34,9 +34,9 @@ class Bmv2Wan(LiveWan):
     def __init__(
         self, stack: contextlib.ExitStack, network: Network, delay_by_link: Mapping[str, float] | None = None
     ) -> None:
-        super().__init__(stack, network)
+        super().__init__(stack, network, delay_by_link)
         # BMv2 stops receiving on all ports while one of its own interfaces is set down, so no link is a single pair.
-        delays = {name: (delay_by_link or {}).get(name, 0) for name in network.link_by_name}
+        delays = dict.fromkeys(network.link_by_name, 0.0) | self.delay_by_link
         self.wires = wires = VethWires(stack, network, delays)
         self.sandbox = wires.switches
         self.sandbox.mount_sysfs()  # BMv2 reads the state of its ports there.
@@ -48,6 +48,7 @@ class Bmv2Wan(LiveWan):
         self._read_back: dict[str, P4Model] = {}
         sites = list(enumerate(network.sites))
         device_ids = [index + 1 if site.device_id is None else site.device_id for index, site in sites]
+        self.address_by_site = {site.name: f"127.0.0.1:{FIRST_GRPC_PORT + i}/{device_ids[i]}" for i, site in sites}
         for index, site in sites:
             ports = [
                 f"--interface={port}@{name}"

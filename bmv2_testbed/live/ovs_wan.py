@@ -39,19 +39,19 @@ class OvsWan(LiveWan):
         *,
         dummy: bool | None = None,
     ) -> None:
-        super().__init__(stack, network)
+        super().__init__(stack, network, delay_by_link)
         self._dummy = not can_use_veth() if dummy is None else dummy
         own_folders = dict.fromkeys(("OVS_RUNDIR", "OVS_LOGDIR", "OVS_DBDIR", "OVS_SYSCONFDIR"), str(self.folder))
         self.environment = {**os.environ, **own_folders, "PATH": search_path()}
-        self.bridge_names = {site.name: f"s{index}" for index, site in enumerate(network.sites, 1)}
+        self.address_by_site = {site.name: f"s{index}" for index, site in enumerate(network.sites, 1)}
         self.bridges = {
             site: Bridge(site, f"unix:{self.folder / name}.mgmt", self.environment)
-            for site, name in self.bridge_names.items()
+            for site, name in self.address_by_site.items()
         }
         self._meters_by_site: dict[str, dict[int, MeterUse]] = {}
         self._operator_table = 0
         self._control: Any = None
-        veth = None if self._dummy else VethWires(stack, network, delay_by_link or {})
+        veth = None if self._dummy else VethWires(stack, network, self.delay_by_link)
         self.sandbox = veth.switches if veth else Sandbox(stack, isolated=False)
         self._start_daemons(stack)
         self._add_bridges()
@@ -83,11 +83,11 @@ class OvsWan(LiveWan):
     def _add_bridges(self) -> None:
         # With this kind of QoS, Open vSwitch leaves an interface's queues alone.
         commands = ["--", "--id=@qos", "create", "qos", "type=linux-noop"]
-        for bridge in self.bridge_names.values():
+        for bridge in self.address_by_site.values():
             commands += ["--", "add-br", bridge]
             commands += ["--", "set", "bridge", bridge, "datapath_type=netdev", "fail_mode=secure"]
         for (site, number), name in self.interface_by_end.items():
-            commands += ["--", "add-port", self.bridge_names[site], name, *([] if self._dummy else ["qos=@qos"])]
+            commands += ["--", "add-port", self.address_by_site[site], name, *([] if self._dummy else ["qos=@qos"])]
             commands += ["--", "set", "interface", name, f"ofport_request={number}"]
             commands += ["type=dummy", f'options:pstream="punix:{self.folder / name}"'] if self._dummy else []
         self._vsctl(*commands, "--", "set", "Open_vSwitch", ".", "next_cfg=1")
@@ -154,7 +154,7 @@ class OvsWan(LiveWan):
     def trace(self, probe: Probe, slot: int) -> str:
         """The rules that the probe would meet in that hash slot. A hash of 0 would count as not yet computed."""
         flow = f"in_port={probe.port},dp_hash={SLOTS + slot}"
-        return self._appctl("ofproto/trace", self.bridge_names[probe.site], flow, encode(probe.packet, 0).hex())
+        return self._appctl("ofproto/trace", self.address_by_site[probe.site], flow, encode(probe.packet, 0).hex())
 
     def _set_dummy_port(self, end: End, up: bool) -> None:
         self._appctl("netdev-dummy/set-admin-state", self.interface_by_end[end], "up" if up else "down")

@@ -1,8 +1,11 @@
 """Sending probes through real switches, and working out what became of each."""
 
+import heapq
 import itertools
+import math
+import random
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 
@@ -11,15 +14,15 @@ from wanloom.bmv2_testbed.live.wan import LiveWan
 from wanloom.bmv2_testbed.live.wires import End
 from wanloom.bmv2_testbed.packets import encode, queue_of, serial_of
 from wanloom.bmv2_testbed.probes import Probe
-from wanloom.model.network import Hop, Network
-from wanloom.p4src.wire import LABEL_TTL
+from wanloom.model.network import Hop
+from wanloom.p4src.wire import LABEL_TTL, RESERVED
 
 STREAM_INTERVAL_S = 0.001
 _WINDOW = 48  # Probes in flight: few enough that no switch's socket overflows.
 _QUIET_S = 0.02
 _FIRST_LOSS_PATIENCE_S = 2.0
-_BEFORE_CHANGE_S = 0.03
-_RECOVERED_AFTER = 30  # Packets in a row.
+_STEADY_S = 0.03  # Of arrivals, before a change and after it.
+_DRAIN_S = 0.3
 _STREAM_PATIENCE_S = 2.0
 
 
@@ -46,10 +49,29 @@ class Stream:
     recovered: bool = False
 
 
+@dataclass(frozen=True)
+class Source:
+    """Frames of `size` bytes, `per_s` a second, from each of the probes in turn."""
+
+    probes: Sequence[Probe]
+    size: int
+    per_s: float
+
+
+@dataclass
+class Tally:
+    """Of a source's frames: how many were sent, crossed a first link, did so reserved, and left the WAN."""
+
+    sent: int = 0
+    entered: int = 0
+    entered_reserved: int = 0
+    delivered: int = 0
+
+
 class Traffic:
-    def __init__(self, wan: LiveWan, network: Network) -> None:
+    def __init__(self, wan: LiveWan) -> None:
         self._wan = wan
-        self._hop_by_end = {end: Hop(end[0], link.name) for end, link in network.link_by_port.items()}
+        self._hop_by_end = {end: Hop(end[0], link.name) for end, link in wan.network.link_by_port.items()}
         self._serials = itertools.count(1)
         self._patience_s = _FIRST_LOSS_PATIENCE_S
 
@@ -70,9 +92,10 @@ class Traffic:
                 continue
             self._wan.catch_up()
             turns += 1
-            patience_s = 0 if all(in_flight.values()) else self._patience_s
+            must_arrive = not all(in_flight.values())
+            patience_s = self._wan.longest_delay_s + must_arrive * self._patience_s
             if turns > 2 and time.monotonic() - quiet_since > patience_s:
-                if patience_s:  # The verdict is in. A bundle that loses packets needn't be slow about the rest.
+                if must_arrive:  # The verdict is in. A bundle that loses packets needn't be slow about the rest.
                     self._patience_s = 0.1
                 in_flight.clear()
         return list(traces.values())
@@ -96,44 +119,105 @@ class Traffic:
     ) -> list[Stream]:
         """Repeat each probe steadily from before `change` until all of them flow again after it."""
         streams = [Stream() for _ in probes]
-        start = time.monotonic()
-        last_arrival, arrivals_since = [start] * len(probes), [0] * len(probes)
-        sent: dict[int, tuple[int, bool]] = {}
-        job, changed_at, next_send = None, None, start
+        if not streams:
+            change()
+            return streams
+        pace = _Pace(self._wan, self._serials, probes, streams, interval_s)
+        patience_s = _STREAM_PATIENCE_S + 4 * interval_s
+        pace.send_until(lambda: all(each.received > _STEADY_S / interval_s for each in streams), patience_s)
+        for each in streams:
+            each.outage_ms = 0
         with ThreadPoolExecutor(1) as thread:
-            while True:
-                now = time.monotonic()
-                if (
-                    job is None
-                    and now > start + _BEFORE_CHANGE_S
-                    and (all(s.received for s in streams) or now > start + _STREAM_PATIENCE_S)
-                ):
-                    job = thread.submit(change)
-                if changed_at is None and job and job.done():
-                    job.result()
-                    changed_at = now
-                sending = not all(stream.recovered for stream in streams)
-                if (changed_at and now > changed_at + _STREAM_PATIENCE_S) or (
-                    changed_at and not sending and now > max(last_arrival, default=0) + _QUIET_S
-                ):
-                    break
-                if sending and now >= next_send:
-                    next_send = max(next_send + interval_s, now)
-                    for index, probe in enumerate(probes):
-                        sent[serial := next(self._serials)] = (index, changed_at is not None)
-                        streams[index].sent += 1
-                        self._wan.wires.send((probe.site, probe.port), encode(probe.packet, serial))
-                for end, frame in self._wan.wires.sightings(max(0, next_send - now) if sending else interval_s):
-                    if end not in self._hop_by_end and (serial := serial_of(frame) or 0) in sent:
-                        (index, is_after), now = sent.pop(serial), time.monotonic()
-                        stream = streams[index]
-                        if job and stream.received:
-                            stream.outage_ms = max(stream.outage_ms, 1000 * (now - last_arrival[index] - interval_s))
-                        stream.received += 1
-                        last_arrival[index] = now
-                        arrivals_since[index] += is_after
-                        stream.recovered = arrivals_since[index] >= _RECOVERED_AFTER
-        for stream, last in zip(streams, last_arrival, strict=True):
+            job = thread.submit(change)
+            pace.send_until(job.done, math.inf)
+            job.result()
+        pace.start_recovery(max(3, _STEADY_S / interval_s))
+        pace.send_until(lambda: all(each.recovered for each in streams), patience_s)
+        pace.finish()
+        return streams
+
+    def offer(self, sources: Sequence[Source], warm_up_s: float, duration_s: float) -> list[Tally]:
+        """Send from every source at its rate. Only the frames sent after the warm-up are counted."""
+        tallies, counted = [Tally() for _ in sources], dict[int, Tally]()
+        start, chance = time.monotonic(), random.Random(0)
+        due = sorted((start + chance.random() / source.per_s, index, 0) for index, source in enumerate(sources))
+        seen: set[int] = set()
+        end = start + warm_up_s + duration_s
+        while (now := time.monotonic()) < end + _DRAIN_S + self._wan.longest_delay_s:
+            while now < end and due[0][0] <= now:
+                when, index, count = due[0]
+                source, serial = sources[index], next(self._serials)
+                probe = source.probes[count % len(source.probes)]
+                self._wan.wires.send((probe.site, probe.port), encode(probe.packet, serial, source.size))
+                if now >= start + warm_up_s:
+                    counted[serial] = tallies[index]
+                    tallies[index].sent += 1
+                # After a stall of the harness, don't make up for it in one burst.
+                heapq.heapreplace(due, (max(when, now - _QUIET_S) + 1 / source.per_s, index, count + 1))
+            for end_point, frame in self._wan.wires.sightings(
+                min(_QUIET_S, max(0, due[0][0] - now)) if now < end else _QUIET_S
+            ):
+                if tally := counted.get(serial := serial_of(frame) or 0):
+                    tally.delivered += end_point not in self._hop_by_end
+                    if serial not in seen and end_point in self._hop_by_end:
+                        seen.add(serial)
+                        tally.entered += 1
+                        tally.entered_reserved += queue_of(frame) == RESERVED
+        self._wan.require_alive()
+        return tallies
+
+
+class _Pace:
+    """Sends the probes of some streams in turn, and keeps their figures."""
+
+    def __init__(
+        self, wan: LiveWan, serials: Iterator[int], probes: Sequence[Probe], streams: list[Stream], interval_s: float
+    ) -> None:
+        self._wan = wan
+        self._serials = serials
+        self._turns = itertools.cycle(enumerate(probes))
+        self._streams = streams
+        self._interval_s = interval_s
+        self._next_send = time.monotonic()
+        self._last_arrival = [self._next_send] * len(streams)
+        self._index_by_serial: dict[int, int] = {}
+        self._first_after_change = math.inf
+        self._still_needed = [0.0] * len(streams)
+
+    def start_recovery(self, arrivals: float) -> None:
+        """A stream has recovered once that many of the packets sent from now on have arrived."""
+        self._first_after_change = next(self._serials)
+        self._still_needed = [arrivals] * len(self._streams)
+
+    def send_until(self, is_done: Callable[[], bool], patience_s: float) -> None:
+        deadline = time.monotonic() + patience_s
+        while not is_done() and (now := time.monotonic()) < deadline:
+            if now >= self._next_send:
+                self._next_send = max(self._next_send + self._interval_s / len(self._streams), now)
+                index, probe = next(self._turns)
+                self._index_by_serial[serial := next(self._serials)] = index
+                self._streams[index].sent += 1
+                self._wan.wires.send((probe.site, probe.port), encode(probe.packet, serial))
+            self._receive(max(0, self._next_send - now))
+
+    def finish(self) -> None:
+        """Collect the packets that are still on their way."""
+        deadline = time.monotonic() + _QUIET_S + self._wan.longest_delay_s
+        while (left_s := deadline - time.monotonic()) > 0:
+            self._receive(left_s)
+        for stream, last in zip(self._streams, self._last_arrival, strict=True):
             if not stream.recovered:
                 stream.outage_ms = max(stream.outage_ms, 1000 * (time.monotonic() - last))
-        return streams
+
+    def _receive(self, timeout_s: float) -> None:
+        for end, frame in self._wan.wires.sightings(timeout_s):
+            serial = serial_of(frame) or 0
+            if end not in self._wan.network.link_by_port and serial in self._index_by_serial:
+                index, now = self._index_by_serial.pop(serial), time.monotonic()
+                stream = self._streams[index]
+                stream.received += 1
+                stream.outage_ms = max(stream.outage_ms, 1000 * (now - self._last_arrival[index] - self._interval_s))
+                self._last_arrival[index] = now
+                if serial > self._first_after_change:
+                    self._still_needed[index] -= 1
+                    stream.recovered = self._still_needed[index] <= 0

@@ -1,13 +1,12 @@
 """Judge a bundle with real packets: every pair in every state, and splits and outages on a sample."""
 
-import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from wanloom.bmv2_testbed.judge import SPLIT_TOLERANCE, Course, Judge, State, stranger_fault
+from wanloom.bmv2_testbed.judge import MIN_FLOWS, Course, Judge, State, sampling_tolerance, stranger_fault
 from wanloom.bmv2_testbed.live.traffic import STREAM_INTERVAL_S, Trace, Traffic
 from wanloom.bmv2_testbed.live.wan import LiveWan
-from wanloom.bmv2_testbed.packets import encode
+from wanloom.bmv2_testbed.packets import PROBE_BITS, encode
 from wanloom.bmv2_testbed.probes import Probe, Probes
 from wanloom.bmv2_testbed.scenarios import Down, Scenario
 from wanloom.compiler.bundle import Bundle, Round, Rules
@@ -20,9 +19,6 @@ STREAMS_PER_CUT = 2
 SPLITS_WHEN_NORMAL, SPLITS_PER_FAILURE = 4, 1
 FLOWS_WHEN_NORMAL, FLOWS_PER_FAILURE = 2048, 512
 _FLOWS_PER_SPLIT_PAIR = 4  # In every state, so that more than one of its tunnels is likely to be tried.
-_MIN_FLOWS = 256
-_PROBE_BITS = 8 * 120  # At most.
-_SIGMAS = 4.5  # Chance alone fails one measured split in 150,000.
 
 
 class LiveVerifier:
@@ -35,7 +31,7 @@ class LiveVerifier:
         self._rules = Rules(bundle, wan.target)
         self._judge = Judge(bundle.plan)
         self._probes = Probes(bundle.plan)
-        self._traffic = Traffic(wan, bundle.plan.network)
+        self._traffic = Traffic(wan)
         self._written = self._rules.direct(())
         self.splits_measured = 0
 
@@ -58,7 +54,7 @@ class LiveVerifier:
         self._write(self._rules.direct(down))
         self._send_all(State(down, down), scenario, "after the writes")
         self._measure_splits(State(down, down), scenario, "after the writes")
-        self._set_links(down, up=True)
+        self._wan.set_links(down, up=True)
         self._wan.await_links(down, up=True)
         self._write(self._rules.direct(()))
         self._send_all(State(), scenario, "after repair")
@@ -69,20 +65,16 @@ class LiveVerifier:
         self._wan.catch_up(thoroughly=True)
         self._written = writes
 
-    def _set_links(self, links: Down, *, up: bool) -> None:
-        for name in sorted(links):
-            self._wan.wires.set_link(name, up=up)
-
     def _cut(self, down: Down, normal: list[tuple[PairKey, Probe, Course]], scenario: Scenario) -> None:
         """Streams are flows that cross the cut and have a backup: one for each direction first, largest pairs first."""
         by_direction: dict[object, list[tuple[PairKey, Probe]]] = {}
         for key, probe, course in sorted(normal, key=lambda each: -self._bandwidth_bps(each[0])):
             hop = next((step.hop for step in course.steps if step.hop.link in down), None)
-            fast_enough = self._bandwidth_bps(key) >= 2 * _PROBE_BITS / STREAM_INTERVAL_S
+            fast_enough = self._bandwidth_bps(key) >= 2 * PROBE_BITS / STREAM_INTERVAL_S
             if hop and fast_enough and not self._judge.expect(key, State(down)).may_be_lost:
                 by_direction.setdefault(hop, []).append((key, probe))
         chosen = [flows[0] for flows in by_direction.values()][:STREAMS_PER_CUT]
-        streams = self._traffic.stream([probe for _, probe in chosen], lambda: self._set_links(down, up=False))
+        streams = self._traffic.stream([probe for _, probe in chosen], lambda: self._wan.set_links(down, up=False))
         self._wan.await_links(down, up=False)
         for (key, probe), stream in zip(chosen, streams, strict=True):
             scenario.packets_sent += stream.sent
@@ -107,8 +99,7 @@ class LiveVerifier:
 
     def _affordable(self, key: PairKey, state: State) -> int:
         """How many probes at once take no more than half the burst of the pair's smallest meter."""
-        limits = (limit for own in self._judge.expect(key, state).limits_by_course.values() for limit in own if limit)
-        return int(min([self._bandwidth_bps(key), *limits]) * BURST_S / 2 / _PROBE_BITS)
+        return int(self._judge.slowest_meter_bps(key, state) * BURST_S / 2 / PROBE_BITS)
 
     def _send(
         self, probes: Sequence[tuple[PairKey, Probe]], state: State, scenario: Scenario, phase: str
@@ -159,10 +150,10 @@ class LiveVerifier:
             for meters in self._wan.meters(self._probes.typical[key][0], every_slot=True):
                 scenario.add_fault(self._judge.meter_fault(key, meters, limits), phase)
             flows = self._probes.flows(key, min(most_flows, self._affordable(key, state)))
-            if len(flows) >= _MIN_FLOWS:
+            if len(flows) >= MIN_FLOWS:
                 counts = Counter(self._send([(key, flow) for flow in flows], state, scenario, phase))
                 shares = {course: count / len(flows) for course, count in counts.items()}
-                tolerance = SPLIT_TOLERANCE + _SIGMAS * math.sqrt(0.25 / len(flows))
+                tolerance = sampling_tolerance(len(flows))
                 scenario.add_fault(self._judge.split_fault(key, shares, expected, tolerance), phase)
                 self.splits_measured += 1
             if not (pairs := pairs - 1):

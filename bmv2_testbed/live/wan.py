@@ -33,9 +33,16 @@ class LiveWan(abc.ABC):
     wires: Wires
     sandbox: Sandbox
     description: str
+    address_by_site: dict[str, str]
+    """Where each switch's own tools find it, from inside `sandbox`."""
 
-    def __init__(self, stack: contextlib.ExitStack, network: Network) -> None:
+    def __init__(
+        self, stack: contextlib.ExitStack, network: Network, delay_by_link: Mapping[str, float] | None
+    ) -> None:
         self.network = network
+        self.delay_by_link = dict(delay_by_link or {})
+        self.longest_delay_s = sum(sorted(self.delay_by_link.values())[-2 * len(network.sites) :])
+        """Of any tunnel with a backup."""
         self.folder = stack.enter_context(scratch_folder())
         self.interface_by_end = interface_names(network)
         self.environment: Mapping[str, str] | None = None
@@ -82,6 +89,10 @@ class LiveWan(abc.ABC):
 
         wait_for(all_know, f"the switches to see a link {'come up' if up else 'go down'}")
         self.catch_up(thoroughly=True)
+
+    def set_links(self, names: Iterable[str], *, up: bool) -> None:
+        for name in sorted(names):
+            self.wires.set_link(name, up=up)
 
     def require_alive(self) -> None:
         for name, (process, log) in self._processes.items():

@@ -1,8 +1,9 @@
 """Turn a WAN and its bandwidth promises into switch rules that survive link failures.
 
-The names in `__all__` are the public API. Everything in the submodules may change between releases.
+The names in `__all__` are the public API, and so are those in `testbed.__all__`. Other submodules may change.
 """
 
+from wanloom import testbed
 from wanloom.api import BundleSummary, RunResult, check, compile_bundle, plan, rules, run, verify
 from wanloom.bmv2_testbed.scenarios import Scenario, Verification
 from wanloom.compiler.settings import Settings
@@ -46,6 +47,7 @@ __all__ = [
     "read_plan",
     "rules",
     "run",
+    "testbed",
     "verify",
     "write_plan",
 ]

@@ -7,8 +7,11 @@ import sys
 import warnings
 from types import FrameType
 
+from wanloom.cli import testbed_commands
 from wanloom.cli.commands import app
 from wanloom.cli.console import say
+
+app.add_typer(testbed_commands.app, name="testbed")
 
 
 def _leave(number: int, frame: FrameType | None) -> None:

@@ -82,13 +82,13 @@ def _bad_option(name: str, cause: str) -> InputError:
 
 
 class LinkListCommand(TyperCommand):
-    """Lets `--down A B` stand for `--down A --down B`, and `--down` alone for no link."""
+    """Lets `--down A B` stand for `--down A --down B`, and `--down` alone for no link. Likewise other lists."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         spelled_out, listing = [], None
         for word in args:
             if word.startswith("-"):
-                listing = word if word in ("--down", "--was-down") else None
+                listing = word if word in ("--down", "--was-down", "--cut", "--overload", "--demand") else None
             if word != listing:
                 spelled_out += [listing, word] if listing else [word]
         return super().parse_args(ctx, spelled_out)

@@ -11,7 +11,7 @@ from wanloom.formats.text import file_error
 
 
 @contextlib.contextmanager
-def _reporting(path: Path) -> Iterator[None]:
+def reporting_write_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -26,7 +26,7 @@ def _scratch_name(folder: Path) -> Path:
 
 
 def write_file(path: Path, text: str) -> None:
-    with _reporting(path):
+    with reporting_write_errors(path):
         if path.exists() and not path.is_file():  # A pipe or a device can't be replaced; a folder fails here.
             path.write_bytes(text.encode())
             return
@@ -56,19 +56,19 @@ def _write_files(folder: Path, text_by_name: Mapping[str, str]) -> None:
 
 def refuse_overwrite(folder: Path, names: Collection[str], replaceable: Collection[str]) -> None:
     """Raise InputError if writing `names` into `folder` would replace anything but the `replaceable` files."""
-    with _reporting(folder):
+    with reporting_write_errors(folder):
         for name in names:
             path = folder / name
             blocked = next((parent for parent in path.parents if parent.exists() and not parent.is_dir()), None)
             if blocked or (os.path.lexists(path) and (name not in replaceable or path.is_dir())):
-                message = "this is in the way, and is no part of a wanloom bundle; move it, or choose another folder"
+                message = "this is in the way, and would be lost; move it, or choose another folder"
                 raise file_error(blocked or path, None, "unwritable", message)
 
 
 def replace_files(folder: Path, text_by_name: Mapping[str, str], replaceable: Collection[str]) -> None:
     """Put the new files in place of the `replaceable` ones, and keep all others. On any failure nothing changes."""
     refuse_overwrite(folder, text_by_name, replaceable)
-    with _reporting(folder):
+    with reporting_write_errors(folder):
         folder = folder.resolve()
         folder.parent.mkdir(parents=True, exist_ok=True)
         scratch = _scratch_name(folder if folder.exists() else folder.parent)

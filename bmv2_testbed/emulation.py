@@ -1,0 +1,40 @@
+"""How a real WAN is made small and slow enough for software switches."""
+
+import math
+
+from wanloom.errors import InputError, Problem, quote
+from wanloom.model.network import Network
+from wanloom.model.quantities import parse_latency
+
+FASTEST_LINK_BPS = 10e6
+MAX_LATENCY_MS = 1000
+
+
+def scale_of(network: Network, given: float | None) -> float:
+    """What link and meter rates are divided by: by default, the power of ten that brings links to 10 Mbps or less."""
+    if given is None:
+        fastest = max((link.capacity_from(site) for link in network.links for site in (link.a, link.b)), default=1)
+        return 10.0 ** max(0, math.ceil(math.log10(max(fastest, 1) / FASTEST_LINK_BPS)))
+    if not 1 <= given < math.inf:
+        raise InputError(Problem("bad-value", f"the scale is {given}; it must be 1 or more"))
+    return given
+
+
+def delays_of(network: Network, latency: str | None) -> dict[str, float]:
+    """Seconds by link: with None for none, with "plan" each link's own, or else a time such as "5 ms" for all."""
+    if latency is None:
+        return {}
+    try:
+        same_ms = None if latency == "plan" else parse_latency(latency)
+    except ValueError as error:
+        raise InputError(Problem("bad-value", f'latency: {error}; or write "plan"')) from None
+    delays = {}
+    for link in network.links:
+        ms = link.latency_ms if same_ms is None else same_ms
+        if ms is None or ms > MAX_LATENCY_MS:
+            message = (
+                f"link {quote(link.name)} needs a latency of at most {MAX_LATENCY_MS} ms; give one for all, such as 5ms"
+            )
+            raise InputError(Problem("bad-value", message))
+        delays[link.name] = ms / 1000
+    return delays

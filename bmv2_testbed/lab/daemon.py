@@ -1,0 +1,143 @@
+"""The process that holds a testbed up, and acts as its controller. `client.start` runs it."""
+
+import contextlib
+import fcntl
+import json
+import os
+import signal
+import socket
+import sys
+from pathlib import Path
+
+from wanloom.bmv2_testbed.lab.client import Message, socket_path, wrapped
+from wanloom.bmv2_testbed.lab.hosts import Hosts
+from wanloom.bmv2_testbed.live.back_ends import start_wan
+from wanloom.bmv2_testbed.live.captures import CapturingWires, capture_files
+from wanloom.compiler.bundle import Rules, read_bundle
+from wanloom.errors import MissingToolError, WanloomError
+from wanloom.formats.text import file_error
+from wanloom.progress import silent
+
+_REQUEST_TIMEOUT_S = 5
+
+
+class Lab:
+    def __init__(self, stack: contextlib.ExitStack, settings: Message) -> None:
+        self._settings = settings
+        self._bundle = bundle = read_bundle(Path(settings["folder"]))
+        captures = capture_files(bundle, Path(settings["capture"])) if settings["capture"] else None
+        self._wan = wan = start_wan(stack, settings["on"], bundle.plan.network, settings["delay_by_link"])
+        wan.load(bundle, silent, settings["scale"])
+        wan.shape(settings["scale"])
+        self._hosts = Hosts(
+            stack, bundle.plan, CapturingWires(stack, wan.wires, bundle, captures) if captures else wan.wires
+        )
+        self._rules = Rules(bundle, wan.target)
+        self._down = self._written = frozenset[str]()
+
+    def set_links(self, names: list[str], *, up: bool, writes: bool) -> None:
+        links = self._bundle.known_links(names)
+        self._down = self._down - links if up else self._down | links
+        self._wan.set_links(links, up=up)
+        if up:  # Traffic must not return to a link before its switches will use it.
+            self._wan.await_links(links, up=True)
+        if writes:
+            for one_round in self._rules.staged(self._written, self._down):
+                self._wan.apply(one_round)
+            self._written = self._down
+        self._wan.await_links(links, up=up)
+
+    def status(self) -> Message:
+        self._wan.require_alive()
+        hosts = [
+            {**host._asdict(), "addresses": list(map(str, addresses)), "namespace": self._hosts.namespaces[host]}
+            for host, addresses in self._hosts.addresses.items()
+        ]
+        return {
+            "on": self._settings["on"],
+            "switches": self._wan.description,
+            "scale": self._settings["scale"],
+            "down": sorted(self._down),
+            "written": sorted(self._written),
+            "hosts": hosts,
+            "address_by_site": self._wan.address_by_site,
+            "namespace": self._wan.sandbox.path,
+            "environment": {
+                key: value for key, value in (self._wan.environment or {}).items() if key.startswith("OVS_")
+            },
+            "pid": os.getpid(),
+        }
+
+
+def _listen(stack: contextlib.ExitStack, folder: Path) -> socket.socket:
+    path = socket_path(folder)
+    try:
+        path.parent.mkdir(mode=0o700, exist_ok=True)
+        guard = os.open(path.parent, os.O_RDONLY)
+    except OSError as error:
+        raise MissingToolError(
+            f"a testbed that stays up needs {path.parent} ({error.strerror}); run it as root"
+        ) from None
+    try:
+        fcntl.flock(guard, fcntl.LOCK_EX)  # Two that start at once must not both find the socket stale.
+        with socket.socket(socket.AF_UNIX) as other:
+            if not other.connect_ex(str(path)):
+                raise file_error(
+                    folder, None, "already-up", "a testbed is up for this bundle; end it with wanloom testbed down"
+                )
+        path.unlink(missing_ok=True)
+        server = stack.enter_context(socket.socket(socket.AF_UNIX))
+        server.bind(str(path))
+        stack.callback(path.unlink, missing_ok=True)
+        server.listen()
+    finally:
+        os.close(guard)
+    return server
+
+
+def _serve(server: socket.socket, lab: Lab) -> socket.socket:
+    """Answers requests until one asks for the end, and gives that one's connection."""
+    while True:
+        connection = server.accept()[0]
+        connection.settimeout(_REQUEST_TIMEOUT_S)
+        with contextlib.suppress(OSError, ValueError), connection.makefile() as lines:
+            request = json.loads(lines.readline())
+            if request["do"] == "down":
+                return connection
+            try:
+                if request["do"] != "status":
+                    lab.set_links(request["links"], up=request["do"] == "restore", writes=request["writes"])
+                answer = lab.status()
+            except WanloomError as error:
+                answer = wrapped(error)
+            connection.sendall(json.dumps(answer).encode())
+        connection.close()
+
+
+def _report_and_detach(message: Message) -> None:
+    """Raises BrokenPipeError if whoever started this has gone."""
+    print(json.dumps(message), flush=True)
+    with Path(os.devnull).open("w") as nowhere:
+        for stream in (sys.stdout, sys.stderr):
+            os.dup2(nowhere.fileno(), stream.fileno())
+
+
+def main() -> None:
+    settings = json.loads(sys.argv[1])
+    if os.fork():  # The caller then has no child to wait for.
+        os._exit(0)
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        with contextlib.ExitStack() as stack:
+            server = _listen(stack, Path(settings["folder"]))
+            lab = Lab(stack, settings)
+            _report_and_detach(lab.status())
+            connection = _serve(server, lab)
+    except WanloomError as error:
+        _report_and_detach(wrapped(error))
+    else:
+        connection.sendall(b"{}")
+
+
+if __name__ == "__main__":
+    main()

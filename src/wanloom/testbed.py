@@ -1,0 +1,243 @@
+"""The testbed beyond `verify`: measure on real switches, keep a WAN up to work in, or take it to a lab of your own.
+
+All but `export` and `load` need root on Linux. A testbed that is up is known by its bundle's folder.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, fields
+from functools import partial
+from pathlib import Path
+
+from wanloom.bmv2_testbed.drills.results import Measurements
+from wanloom.bmv2_testbed.emulation import delays_of, scale_of
+from wanloom.bmv2_testbed.lab import client
+from wanloom.compiler.bundle import Bundle, Rules, read_bundle
+from wanloom.errors import InputError, MissingToolError, Problem, quote, suggestion
+from wanloom.formats.output import replace_files
+from wanloom.model.plan import PairKey
+from wanloom.model.validation import unknown
+from wanloom.progress import Progress, silent
+
+__all__ = [
+    "Host",
+    "Measurements",
+    "Status",
+    "command",
+    "cut",
+    "down",
+    "export",
+    "load",
+    "measure",
+    "restore",
+    "status",
+    "up",
+]
+
+_SWITCHES_AT_ONCE = 16
+
+
+@dataclass(frozen=True)
+class Host:
+    site: str
+    attachment: str
+    addresses: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Status:
+    """`down` are the links that are cut, and `written` the links down in the state that the switches were last given.
+
+    `address_by_site` has each switch's bridge, or its P4Runtime address and device id.
+    """
+
+    on: str
+    switches: str
+    scale: float
+    down: Sequence[str]
+    written: Sequence[str]
+    hosts: Sequence[Host]
+    address_by_site: Mapping[str, str]
+    pid: int
+
+
+def measure(
+    folder: str | Path,
+    *,
+    on: str | None = None,
+    cuts: Sequence[Iterable[str]] = (),
+    splits: bool = False,
+    meters: bool = False,
+    overloads: Sequence[str] = (),
+    demands: Sequence[str] | None = None,
+    down: Iterable[str] = (),
+    flows: int | None = None,
+    scale: float | None = None,
+    latency: str | None = None,
+    capture: str | Path | None = None,
+    progress: Progress = silent,
+) -> Measurements:
+    """Measure a bundle on a testbed of its own, for all admitted demands or those named, with the links `down` cut.
+
+    Each of `cuts` is the links to cut and restore together. Cuts and splits run at the plan's rates. For meters and
+    overloads, link and meter rates are divided by `scale`.
+    """
+    from wanloom.bmv2_testbed.drills import cuts as cut_drill
+    from wanloom.bmv2_testbed.drills import meters as meter_drill
+    from wanloom.bmv2_testbed.drills import overload as overload_drill
+    from wanloom.bmv2_testbed.drills import splits as split_drill
+    from wanloom.bmv2_testbed.drills.ground import Ground
+    from wanloom.bmv2_testbed.live.back_ends import start_wan
+    from wanloom.bmv2_testbed.live.captures import CapturingWires, capture_files
+
+    bundle = _sound_bundle(folder)
+    network, keys, state = bundle.plan.network, _pairs_of(bundle, demands), bundle.known_links(down)
+    factor, delays = scale_of(network, scale), delays_of(network, latency)
+    drills: list[tuple[object, float, Callable[[Ground], None]]] = [
+        (cuts, 1, partial(cut_drill.measure_cuts, cuts=[bundle.known_links(links) for links in cuts])),
+        (splits, 1, partial(split_drill.measure_splits, flows=flows or split_drill.FLOWS)),
+        (meters, factor, meter_drill.measure_meters),
+        (overloads, factor, partial(overload_drill.measure_overloads, links=sorted(bundle.known_links(overloads)))),
+    ]
+    if not any(wanted for wanted, *_ in drills):
+        raise InputError(Problem("missing", "say what to measure: --cut LINK, --splits, --meters or --overload LINK"))
+    found = Measurements(_back_end(bundle, on), factor)
+    captures = capture_files(bundle, Path(capture)) if capture else None
+    # Each drill gets fresh switches, whose meters have their whole burst.
+    for _, own_scale, drill in (each for each in drills if each[0]):
+        with contextlib.ExitStack() as stack:
+            wan = start_wan(stack, found.on, network, delays)
+            wan.load(bundle, progress, own_scale)
+            if captures:
+                wan.wires = CapturingWires(stack, wan.wires, bundle, captures)
+            found.switches = wan.description
+            drill(Ground(bundle, wan, keys, state, found, progress))
+            wan.require_alive()
+    return found
+
+
+def up(
+    folder: str | Path,
+    *,
+    on: str | None = None,
+    scale: float | None = None,
+    latency: str | None = None,
+    capture: str | Path | None = None,
+) -> Status:
+    """Start a testbed that stays up until `down`, with a host at every attachment.
+
+    Link and meter rates are divided by `scale`. `latency` is "plan", or a time for every link. `capture` is a folder.
+    """
+    bundle = _sound_bundle(folder)
+    settings = {
+        "folder": str(bundle.folder.resolve()),
+        "scale": scale_of(bundle.plan.network, scale),
+        "delay_by_link": delays_of(bundle.plan.network, latency),
+        "capture": capture and str(Path(capture).resolve()),
+        "on": _back_end(bundle, on),
+    }
+    return _status(client.start(settings))
+
+
+def status(folder: str | Path) -> Status:
+    """Raises InputError if no testbed is up for the bundle, and SwitchError if one of its switches has died."""
+    return _status(client.ask(Path(folder), {"do": "status"}))
+
+
+def command(folder: str | Path, site: str | None, attachment: str | None = None) -> list[str]:
+    """The words to put before a command so that it runs on a site's host, or with None beside the switches."""
+    answer = client.ask(Path(folder), {"do": "status"})
+    if site is None:
+        return ["nsenter", f"--net={answer['namespace']}", "env", *map("=".join, answer["environment"].items())]
+    hosts = {host["attachment"]: host for host in answer["hosts"] if host["site"] == site}
+    if not hosts:
+        raise InputError(unknown("site", site, answer["address_by_site"], "the command is for", ()))
+    if attachment not in hosts and (attachment is not None or len(hosts) > 1):
+        raise InputError(
+            Problem(
+                "unknown-attachment", f"{quote(site)} has {', '.join(map(quote, hosts))}; give one with --attachment"
+            )
+        )
+    return ["nsenter", f"--net={hosts[attachment or next(iter(hosts))]['namespace']}", "--"]
+
+
+def cut(folder: str | Path, links: Iterable[str], *, writes: bool = True) -> Status:
+    """Cut links, and send the switches what a controller would. Without `writes`, only local repair acts."""
+    return _status(client.ask(Path(folder), {"do": "cut", "links": list(links), "writes": writes}))
+
+
+def restore(folder: str | Path, links: Iterable[str], *, writes: bool = True) -> Status:
+    return _status(client.ask(Path(folder), {"do": "restore", "links": list(links), "writes": writes}))
+
+
+def down(folder: str | Path) -> None:
+    """End the testbed, and return once its switches are gone."""
+    client.ask(Path(folder), {"do": "down"})
+
+
+def export(folder: str | Path, output: str | Path, *, tool: str, scale: float | None = None) -> list[str]:
+    """Write the WAN for "p4-utils", "p4-tutorials" or "containerlab", and give the new files' names."""
+    from wanloom.bmv2_testbed.lab.export import TOOLS, lab_files
+
+    if tool not in TOOLS:
+        raise InputError(Problem("bad-value", f"{quote(tool)} is no known tool; choose {' or '.join(TOOLS)}"))
+    bundle = _sound_bundle(folder)
+    bundle.site_folders("p4")
+    files = lab_files(bundle.plan, tool, scale_of(bundle.plan.network, scale))
+    replace_files(Path(output), files, ())
+    return list(files)
+
+
+def load(folder: str | Path, switches: Mapping[str, tuple[str, int]], *, down: Iterable[str] = ()) -> None:
+    """Give P4Runtime switches, by site as (address, device id), the bundle's pipeline and entries, and read them back.
+
+    This replaces all that they hold, and brings them to the state with the links `down`. It uses no TLS.
+    """
+    from wanloom.bmv2_testbed.live.needs import p4runtime_needs
+    from wanloom.runtime.p4_files import installable_entries
+
+    bundle = _sound_bundle(folder)
+    folders = bundle.site_folders("p4")
+    if strangers := [site for site in switches if site not in folders]:
+        raise InputError(*(unknown("site", site, folders, "a switch is given for", ()) for site in strangers))
+    entries = {site: installable_entries(site, folders[site]) for site in switches}
+    writes = Rules(bundle, "p4").direct(down)
+    if missing := next(p4runtime_needs(), None):
+        raise MissingToolError(f"missing: {missing}")
+    from wanloom.runtime.p4 import P4Switch
+
+    def load_one(site: str) -> None:
+        with P4Switch(site, *switches[site]) as switch:
+            switch.install(folders[site].parent, entries[site])
+            switch.write(writes.get(site, []))
+
+    with ThreadPoolExecutor(_SWITCHES_AT_ONCE) as workers:
+        list(workers.map(load_one, switches))
+
+
+def _sound_bundle(folder: str | Path) -> Bundle:
+    bundle = read_bundle(Path(folder))
+    bundle.require_sound_plan()
+    return bundle
+
+
+def _back_end(bundle: Bundle, on: str | None) -> str:
+    from wanloom.bmv2_testbed.verification import choose_back_end
+
+    return choose_back_end(on, bundle.manifest.targets, full=True)
+
+
+def _pairs_of(bundle: Bundle, demands: Sequence[str] | None) -> list[PairKey]:
+    keys = [key for key, pair in bundle.plan.pair_by_key.items() if pair.bandwidth_bps]
+    admitted = {key.demand for key in keys}
+    if stranger := next((name for name in demands or () if name not in admitted), None):
+        raise InputError(
+            Problem("unknown-demand", f"{quote(stranger)} is no admitted demand{suggestion(stranger, admitted)}")
+        )
+    return [key for key in keys if not demands or key.demand in demands]
+
+
+def _status(answer: client.Message) -> Status:
+    hosts = [Host(host["site"], host["attachment"], host["addresses"]) for host in answer["hosts"]]
+    return Status(hosts=hosts, **{each.name: answer[each.name] for each in fields(Status) if each.name != "hosts"})
