@@ -8,7 +8,8 @@ demo: packages .venv/wanloom-installed
 	$(BIN)/wanloom run examples/abilene/network.yaml examples/abilene/demands.csv -o out
 
 test: lint
-	$(BIN)/pytest
+	$(BIN)/pytest -q -n auto -m 'not ovs and not bmv2'
+	$(BIN)/pytest -q -m 'ovs or bmv2'
 	sh scripts/test-install.sh
 
 lint: packages .venv/dev-installed
@@ -25,7 +26,7 @@ pipeline: .venv/wanloom-installed
 	$(BIN)/python -m wanloom.p4src.artefacts
 
 packages:
-	@sh scripts/install-packages.sh python3 python3-venv openvswitch-switch iproute2
+	@sh scripts/install-packages.sh python3 python3-venv openvswitch-switch iproute2 iputils-ping
 
 $(BIN)/pip: | packages
 	$(PYTHON) -m venv .venv

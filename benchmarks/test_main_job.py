@@ -5,9 +5,9 @@ import statistics
 
 import pytest
 
-from tests.support import SHARED, cli, needs_shared
-
-pytestmark = needs_shared
+import wanloom
+from tests.live import on_both
+from tests.support import EXAMPLES, SHARED, cli, load, needs_shared
 
 
 def inputs(name):
@@ -20,6 +20,7 @@ def run_json(*arguments):
     return json.loads(done.stdout)
 
 
+@needs_shared
 @pytest.mark.parametrize("name", ["b4", "ibm", "att"])
 def test_plan_and_compile(benchmark, name, tmp_path):
     def plan_and_compile():
@@ -32,8 +33,30 @@ def test_plan_and_compile(benchmark, name, tmp_path):
     print(f"\n{name}: {share:.1%} admitted, at most {most_flows} flows a site")
 
 
-@pytest.mark.ovs
-def test_whole_run_on_b4(benchmark, tmp_path):
-    result = benchmark.pedantic(lambda: run_json("run", *inputs("b4"), "-o", tmp_path, "--on", "ovs"), rounds=1)
-    outages = [scenario["outage_ms"] for scenario in result["scenarios"] if len(scenario["down"]) == 1]
-    print(f"\nb4: outage of {len(outages)} cuts: median {statistics.median(outages)} ms, longest {max(outages)} ms")
+def spread(times_ms):
+    return f"median {statistics.median(times_ms):.0f} ms, longest {max(times_ms):.0f} ms, of {len(times_ms)}"
+
+
+@needs_shared
+@on_both
+def test_whole_run_on_b4(benchmark, tmp_path, on):
+    result = benchmark.pedantic(lambda: run_json("run", *inputs("b4"), "-o", tmp_path, "--on", on), rounds=1)
+    print(f"\n{on}: outage {spread([each['outage_ms'] for each in result['scenarios'] if len(each['down']) == 1])}")
+
+
+@on_both
+def test_drills_on_abilene(benchmark, tmp_path, on):
+    plan = wanloom.plan(*load(EXAMPLES / "abilene"))
+    wanloom.compile_bundle(plan, tmp_path)
+    links = list(plan.network.link_by_name)
+    drills = ["--cut", *links, "--splits", "--meters", "--overload", *links[::3]]
+    found = benchmark.pedantic(lambda: run_json("testbed", "measure", tmp_path, "--on", on, *drills), rounds=1)
+    print(f"\n{found['switches']}")
+    for event in dict.fromkeys(row["event"] for row in found["outages"]):
+        print(f"{event}: {spread([row['outage_ms'] for row in found['outages'] if row['event'] == event])}")
+    print(f"splits: {max(abs(row['measured'] - row['planned']) for row in found['splits']):.2%} off at most")
+    print(
+        f"meters: {max(abs(row['measured_bps'] / row['planned_bps'] - 1) for row in found['meters']):.1%} off at most"
+    )
+    sent, received = (sum(row[f"reserved_{count}"] for row in found["overloads"]) for count in ("sent", "received"))
+    print(f"overload: {sent - received} of {sent} reserved packets lost, on {len(found['overloads'])} directions")

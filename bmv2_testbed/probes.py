@@ -121,7 +121,9 @@ class Probes:
                     claimed._replace(vlan=claimed.vlan % 4094 + 1),
                 ]
                 if site.name in label_by_site:
-                    packets.append(claimed._replace(labels=(Label(label_by_site[site.name], RESERVED, LABEL_TTL),)))
+                    # Untagged too, as on a link: nothing stops a host on a tagged port from sending that.
+                    labels = (Label(label_by_site[site.name], RESERVED, LABEL_TTL),)
+                    packets += (claimed._replace(labels=labels, vlan=vlan) for vlan in sorted({claimed.vlan, 0}))
                 yield from (probe for each in packets if not self.owner(probe := v4._replace(packet=each)))
 
 

@@ -4,8 +4,8 @@ import shutil
 import pytest
 
 import wanloom
-from tests.support import EXAMPLES, load
-from wanloom.bmv2_testbed.live.ovs_wan import can_use_veth, require_ovs
+from tests.support import GOLDEN
+from wanloom.bmv2_testbed.live.needs import can_use_veth, require
 
 
 def pytest_addoption(parser):
@@ -13,18 +13,20 @@ def pytest_addoption(parser):
 
 
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("ovs"):
+    for on in filter(item.get_closest_marker, ("ovs", "bmv2")):
         try:
-            require_ovs()
+            require(on)
         except wanloom.MissingToolError as error:
-            (pytest.fail if os.environ.get("CI") else pytest.skip)(str(error))
+            # No package registry has BMv2, so CI can insist only on Open vSwitch.
+            (pytest.fail if os.environ.get("CI") and on == "ovs" else pytest.skip)(" ".join(str(error).split()))
     if item.get_closest_marker("veth") and not can_use_veth():
         pytest.skip("needs root, for network namespaces")
 
 
 @pytest.fixture(scope="session")
 def three_sites_plan():
-    return wanloom.plan(*load(EXAMPLES / "three-sites"))
+    """A stored plan, so that the tests that damage its rules don't depend on the planner's choices."""
+    return wanloom.read_plan(GOLDEN / "format-1/plan.json")
 
 
 @pytest.fixture(scope="session")

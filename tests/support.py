@@ -12,6 +12,7 @@ from wanloom.formats.plan_file import format_plan
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "examples"
+GOLDEN = ROOT / "tests" / "golden"
 SHARED = ROOT.parent / "shared"
 WANLOOM = [sys.executable, "-m", "wanloom"]
 

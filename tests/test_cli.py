@@ -4,11 +4,11 @@ import re
 
 import pytest
 
-from tests.damage import FIVE_KINDS, edit
+from tests.damage import damage
 from tests.support import EXAMPLES, ROOT, cli, snapshot
 
 ABILENE = (EXAMPLES / "abilene/network.yaml", EXAMPLES / "abilene/demands.csv")
-NO_PROGRAMS = {**os.environ, "PATH": "/nonexistent"}
+NO_PROGRAMS = {**os.environ, "PATH": "/nonexistent", "WANLOOM_BMV2": ""}
 
 
 def test_the_steps_one_by_one(tmp_path):
@@ -90,8 +90,7 @@ def test_a_failed_check_exits_1(bundle):
 
 
 def test_a_damaged_bundle_exits_1_and_is_never_called_verified(bundle):
-    site, name, *change = FIVE_KINDS["a changed meter"]
-    edit(bundle, site, *change)
+    site, name = damage(bundle, "ovs", "a changed meter")
     done = cli("verify", bundle, "--on", "model")
     assert done.returncode == 1
     assert f'site {site}: demand "{name}" pair 0 (Oslo to Bergen) is metered at 100.001 Mbps' in done.stdout
@@ -119,9 +118,14 @@ def test_rules_takes_several_links_and_prints_one_site(bundle):
     assert len(staged["rounds"]) == 2
 
 
-@pytest.mark.parametrize("command", ["run", "plan", "check", "compile", "rules", "verify"])
+TESTBED = [
+    f"testbed {name}" for name in ("measure", "up", "status", "exec", "cut", "restore", "down", "export", "load")
+]
+
+
+@pytest.mark.parametrize("command", ["run", "plan", "check", "compile", "rules", "verify", *TESTBED])
 def test_every_command_has_an_example_and_its_flags_are_documented(command):
-    text = cli(command, "--help", env={**os.environ, "COLUMNS": "200", "TERM": "dumb"}).stdout
+    text = cli(*command.split(), "--help", env={**os.environ, "COLUMNS": "200", "TERM": "dumb"}).stdout
     assert f"Example: wanloom {command}" in text
-    manual = (ROOT / "docs/commands.md").read_text()
+    manual = (ROOT / "docs/commands.md").read_text() + (ROOT / "docs/testbed.md").read_text()
     assert [flag for flag in re.findall(r"--[a-z-]+", text) if flag not in manual] == []

@@ -8,7 +8,7 @@ import pytest
 import wanloom
 from tests import reference
 from tests.generators import foreign_plan, random_plan
-from tests.support import ROOT, as_json, demand, link, network, snapshot, two_paths
+from tests.support import GOLDEN, as_json, demand, link, network, snapshot, two_paths
 from wanloom.bmv2_testbed.model.verifier import model_wan
 from wanloom.bmv2_testbed.probes import Probes
 from wanloom.compiler.bundle import Rules, read_bundle
@@ -17,8 +17,6 @@ from wanloom.compiler.lowering import lower
 from wanloom.compiler.weights import apportion
 from wanloom.model.plan import PairKey
 from wanloom.p4src.wire import RESERVED
-
-GOLDEN = ROOT / "tests" / "golden"
 
 
 def compiled(plan, folder):
@@ -173,10 +171,8 @@ def test_a_rule_limit_is_never_passed(tmp_path):
 def test_a_stored_plan_compiles_to_the_expected_files(tmp_path, request):
     """The stored bundle is in format 1, which every later version must open too."""
     stored = GOLDEN / "format-1"
-    wanloom.compile_bundle(
-        wanloom.read_plan(stored / "plan.json"),
-        stored if request.config.getoption("--update-golden") else tmp_path,
-        targets=["ovs"],
-    )
-    assert snapshot(tmp_path) == snapshot(stored) or request.config.getoption("--update-golden")
+    if request.config.getoption("--update-golden"):
+        wanloom.compile_bundle(wanloom.read_plan(stored / "plan.json"), stored)
+    wanloom.compile_bundle(wanloom.read_plan(stored / "plan.json"), tmp_path)
+    assert snapshot(tmp_path) == snapshot(stored)
     assert wanloom.verify(stored, on="model").ok

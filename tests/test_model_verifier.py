@@ -4,10 +4,8 @@ import re
 import pytest
 
 import wanloom
-from tests.damage import FIVE_KINDS, MORE_KINDS, append, edit
+from tests.damage import KINDS, append_flow, damage, edit
 from tests.support import demand, link, network
-
-KINDS = FIVE_KINDS | MORE_KINDS
 
 
 def faults(bundle):
@@ -23,16 +21,17 @@ def test_an_untouched_bundle_passes_in_the_normal_state_for_every_link_and_beyon
     assert max(map(len, downs)) == 3
 
 
+@pytest.mark.parametrize("target", ["ovs", "p4"])
 @pytest.mark.parametrize("kind", KINDS)
-def test_damage_is_blamed_on_the_site_and_the_pair(bundle, kind):
-    site, name, *change = KINDS[kind]
-    edit(bundle, site, *change)
+def test_damage_is_blamed_on_the_site_and_the_pair(bundle, target, kind):
+    site, name = damage(bundle, target, kind)
     assert any(site in fault and f'demand "{name}"' in fault for fault in faults(bundle))
 
 
 @pytest.mark.parametrize("kind", ["meters", "groups", "flows"])
-def test_no_rule_can_be_deleted_unnoticed(bundle, kind):
+def test_no_rule_can_be_deleted_unnoticed(three_sites_plan, tmp_path, kind):
     """Bar those that guard against packets which these demands never cause."""
+    bundle = wanloom.compile_bundle(three_sites_plan, tmp_path, targets=["ovs"]).folder
     guards = r"icmp_type=13[3467]|table=106,priority=0|table=105,priority=1"
     for path in bundle.glob(f"ovs/*/{kind}.txt"):
         lines = path.read_text().splitlines()
@@ -56,28 +55,29 @@ def test_no_rule_can_be_deleted_unnoticed(bundle, kind):
         ("Oslo", "flows", r"output:2$", "output:2,output:3", "more than once"),
         ("Oslo", "groups", r"selection_method=dp_hash,", "", "selection_method=dp_hash"),
         ("Oslo", "groups", r"weight:168\b", "weight:1680", "would not be proportional"),
+        ("Bergen", "flows", r"dec_ttl,", "", "arrives with the wrong ttl"),
         ("Bergen", "flows", r"load:0->in_port,", "", "the port that it came in by"),
     ],
 )
 def test_subtle_damage_is_found(bundle, site, file, pattern, replacement, fault):
-    edit(bundle, site, file, pattern, replacement)
+    edit(bundle, f"ovs/{site}/{file}.txt", pattern, replacement)
     assert any(fault in line for line in faults(bundle)), faults(bundle)[:3]
 
 
 def test_a_rule_that_steals_one_address_is_found(bundle):
-    append(bundle, "Oslo", "table=102,priority=9,ip,nw_dst=10.30.7.7 actions=drop")
+    append_flow(bundle, "Oslo", "table=102,priority=9,ip,nw_dst=10.30.7.7 actions=drop")
     assert any('"replication" pair 0 (Oslo to Trondheim) is dropped' in line for line in faults(bundle))
 
 
 def test_a_loop_is_found(bundle):
     for site in ("Oslo", "Bergen"):
-        append(bundle, site, "table=106,priority=9,mpls actions=load:0->in_port,output:2")
+        append_flow(bundle, site, "table=106,priority=9,mpls actions=load:0->in_port,output:2")
     assert any("and loops" in line for line in faults(bundle))
 
 
 def test_a_missing_file_is_a_fault_of_its_site(bundle):
     (bundle / "ovs/Bergen/flows.txt").unlink()
-    assert any(line.startswith("site Bergen: flows.txt: can't read") for line in faults(bundle))
+    assert any(line.startswith("ovs files, site Bergen: flows.txt: can't read") for line in faults(bundle))
 
 
 def test_files_saved_on_windows_with_comments_still_pass(bundle):

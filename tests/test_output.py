@@ -44,7 +44,7 @@ def test_a_file_that_is_not_wanlooms_is_never_replaced(other_plan, tmp_path, nam
     assert snapshot(tmp_path) == {name: b"mine"}
 
 
-@pytest.mark.parametrize("moves", [3, 30])
+@pytest.mark.parametrize("moves", [3, 40])
 @pytest.mark.parametrize("error", [OSError(28, "No space left on device"), KeyboardInterrupt()])
 def test_a_failure_half_way_leaves_the_earlier_bundle(bundle, other_plan, monkeypatch, moves, error):
     before, rename, calls = snapshot(bundle), Path.rename, []

@@ -6,6 +6,7 @@ import sys
 import pytest
 
 import wanloom
+from tests.live import on_both
 from tests.support import SHARED, load, needs_shared
 
 pytestmark = needs_shared
@@ -48,9 +49,22 @@ def test_workloads_hold_and_admit_no_less_than_the_reference_planner(name, refer
     )
 
 
-@pytest.mark.ovs
-def test_the_main_job_on_b4(tmp_path):
-    result = wanloom.run(*load(SHARED / "workloads/b4"), tmp_path, on="ovs")
+@pytest.mark.bmv2
+@pytest.mark.parametrize("case", CASES)
+def test_cases_pass_on_bmv2(case, tmp_path):
+    assert wanloom.run(*load(SHARED / "cases" / case), tmp_path, on="bmv2").verification.ok
+
+
+@pytest.mark.bmv2
+def test_att_comes_up_on_bmv2_and_passes_a_sample(tmp_path):
+    wanloom.compile_bundle(wanloom.plan(*load(SHARED / "workloads/att")), tmp_path, targets=["p4"])
+    result = wanloom.verify(tmp_path, on="bmv2", sample=5)
+    assert [scenario.faults for scenario in result.scenarios] == [[]] * 6
+
+
+@on_both
+def test_the_main_job_on_b4(tmp_path, on):
+    result = wanloom.run(*load(SHARED / "workloads/b4"), tmp_path, on=on)
     assert [fault for scenario in result.verification.scenarios for fault in scenario.faults] == []
     cuts = [scenario for scenario in result.verification.scenarios if len(scenario.down) == 1]
     assert len(cuts) == 19

@@ -88,26 +88,31 @@ port() {
     [ -z "$2" ] || [ "$interface" = "$2" ] || fail "port $1 of $bridge is $interface, not $2"
 }
 
-# Room for the label, and strict priority by its class bits. The rate is net of the label's 4 bytes, like the plan's.
+# shape INTERFACE BPS: strict priority by the label's class bits. The rate is net of the label, like the plan's.
+shape() {
+    tc qdisc del dev "$1" root 2>/dev/null || true
+    tc qdisc add dev "$1" root handle 1: stab overhead -4 htb default 1
+    burst="burst $(($2 / 800 + 2000)) cburst $(($2 / 800 + 2000)) quantum 9000"
+    tc -batch - <<END
+class add dev $1 parent 1: classid 1:ff htb rate $2 $burst
+class add dev $1 parent 1:ff classid 1:5 htb rate $2 prio 0 $burst
+class add dev $1 parent 1:ff classid 1:1 htb rate 8 ceil $2 prio 7 $burst
+# A tail drop would make Open vSwitch abandon the rest of its batch, reserved packets included.
+qdisc add dev $1 parent 1:5 pfifo_head_drop limit ${RESERVED_PACKETS:-1000}
+qdisc add dev $1 parent 1:1 pfifo_head_drop limit ${UNRESERVED_PACKETS:-20}
+filter add dev $1 parent 1: prio 1 protocol 0x8847 u32 match u32 0x800 0xe00 at 0 flowid 1:5
+# BFD must not wait behind unreserved traffic.
+filter add dev $1 parent 1: prio 2 protocol ip u32 match ip protocol 17 0xff match ip dport 3784 0xffff flowid 1:5
+END
+}
+
 link_port() {
     port "$1" "$2"
     mtu=$(ovs-vsctl get interface "$interface" mtu)
     [ "$mtu" -ge 1600 ] || ovs-vsctl set interface "$interface" mtu_request=1600
     [ "$3" -gt 0 ] || return 0
     ovs-vsctl set port "$interface" qos=@qos -- --id=@qos create qos type=linux-noop >/dev/null
-    tc qdisc del dev "$interface" root 2>/dev/null || true
-    tc qdisc add dev "$interface" root handle 1: stab overhead -4 htb default 1
-    tc class add dev "$interface" parent 1: classid 1:ff htb rate "$3" quantum 9000
-    tc class add dev "$interface" parent 1:ff classid 1:5 htb rate "$3" prio 0 quantum 9000
-    tc class add dev "$interface" parent 1:ff classid 1:1 htb rate 8 ceil "$3" prio 7 quantum 9000
-    for class in 5 1; do
-        tc qdisc add dev "$interface" parent "1:$class" pfifo_head_drop limit "${QUEUE_PACKETS:-1000}"
-    done
-    tc filter add dev "$interface" parent 1: prio 1 protocol 0x8847 \
-        u32 match u32 0x800 0xe00 at 0 flowid 1:5
-    # BFD must not wait behind unreserved traffic.
-    tc filter add dev "$interface" parent 1: prio 2 protocol ip \
-        u32 match ip protocol 17 0xff match ip dport 3784 0xffff flowid 1:5
+    shape "$interface" "$3"
 }
 
 ports() {
