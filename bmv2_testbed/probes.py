@@ -15,6 +15,7 @@ Pattern = Mapping[str, tuple[int, int]]
 
 _ALL = -1
 _NEIGHBOUR_SOLICITATION, _ECHO_REQUEST = 135, 128
+_LOWEST_IPV6_PROTOCOL = 2  # 0 would announce an extension header, and 1 is IPv4's own.
 # Addresses set aside for documentation stand in where a match leaves one open.
 _SOURCE = {4: 0xC0000201, 6: 0x20010DB8 << 96 | 1}
 _DESTINATION = {4: 0xC6336401, 6: 0x20010DB8FFFF << 80 | 1}
@@ -54,7 +55,8 @@ def corners(probe: Probe, pattern: Pattern) -> list[Probe]:
     """The pattern's packets with every open bit clear, and with every open bit set."""
     family = pattern.get("family", (probe.packet.family,))[0]
     fields = ("src", "dst", "proto", "sport", "dport", "dscp")
-    extremes = (dict.fromkeys(fields, 0), {field: 2 ** width_of(field, family) - 1 for field in fields})
+    lowest = dict.fromkeys(fields, 0) | {"proto": _LOWEST_IPV6_PROTOCOL if family == 6 else 0}
+    extremes = (lowest, {field: 2 ** width_of(field, family) - 1 for field in fields})
     return [forced(probe._replace(packet=probe.packet._replace(**values)), pattern) for values in extremes]
 
 

@@ -47,7 +47,7 @@ def test_a_refused_write_names_the_site_the_table_and_the_entry(bundle):
 def test_counters_count_each_pair_and_each_tunnel(bundle):
     with switches(bundle, "bmv2") as (opened, wan):
         flows = Probes(opened.plan).flows(PairKey("replication", 0), 300)
-        first_links = [trace.steps[0].hop.link for trace in Traffic(wan).send(flows, [False] * 300)]
+        first_links = [trace.steps[0].hop.link for trace in Traffic(wan).send(flows, [()] * 300)]
         oslo, switch = opened.manifest.sites[0], wan.switches["Oslo"]
         counts = {pair.demand: switch.count("pair_counter", pair.id) for pair in oslo.pairs}
         assert counts == {"web": (0, 0), "voice": (0, 0), "replication": (300, 300 * len(encode(flows[0].packet, 0)))}

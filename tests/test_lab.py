@@ -49,7 +49,7 @@ def lab(bundle, on, tmp_path_factory):
 
 def test_ping_crosses_the_wan_follows_cuts_and_nothing_is_left_after_down(bundle, lab):
     printed, scratch = lab
-    (ping,) = [shlex.split(line, comments=True)[1:] for line in printed.splitlines() if "ping" in line]
+    (ping,) = [shlex.split(line, comments=True)[1:] for line in printed.splitlines() if "-- ping" in line]
 
     def round_trip_ms():
         found = re.search(r"= ([\d.]+)/", cli(*ping[:-1], "-i", "0.05", "-W", "1", ping[-1]).stdout)

@@ -83,8 +83,8 @@ def test_switches_and_both_models_agree_on_random_plans_states_and_packets(seed,
                 model.apply(rules.direct(written))
             shares = {probe: [_shares(model, probe) for model, _ in models.values()] for probe in sent}
             assert all(by_ovs == by_p4 for by_ovs, by_p4 in shares.values())
-            may_be_lost = [any(exit is None for _, exit in shares[probe][0]) for probe in sent]
-            courses = {probe: trace.course for probe, trace in zip(sent, traffic.send(sent, may_be_lost), strict=True)}
+            allowed = [shares[probe][0] for probe in sent]
+            courses = {probe: trace.course for probe, trace in zip(sent, traffic.send(sent, allowed), strict=True)}
             for group in groups:
                 seen, expected = {courses[probe] for probe in group}, shares[group[0]][0]
                 assert seen <= expected.keys(), (down, written, group[0])

@@ -47,11 +47,9 @@ class Ground:
         for key in keys:
             is_split = len(self.judge.expect(key, self.state).share_by_course) > 1
             flows += ((key, probe) for probe in self.probes.flows(key, _FLOWS_TRIED if is_split else 1))
-        may_be_lost = [self.judge.expect(key, self.state).may_be_lost for key, _ in flows]
+        allowed = [self.judge.expect(key, self.state).share_by_course for key, _ in flows]
         found: dict[PairKey, dict[Course, Probe]] = {key: {} for key in keys}
-        for (key, probe), trace in zip(
-            flows, self.traffic.send([probe for _, probe in flows], may_be_lost), strict=True
-        ):
+        for (key, probe), trace in zip(flows, self.traffic.send([probe for _, probe in flows], allowed), strict=True):
             found[key].setdefault(trace.course, probe)
         return found
 

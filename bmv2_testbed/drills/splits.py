@@ -34,7 +34,7 @@ def _measure_split(ground: Ground, key: PairKey, most_flows: int) -> None:
     batch = max(1, int(per_s * BURST_S / 2))
     for start in range(0, len(flows), batch):
         some, begun = flows[start : start + batch], time.monotonic()
-        counts.update(trace.course for trace in ground.traffic.send(some, [expected.may_be_lost] * len(some)))
+        counts.update(trace.course for trace in ground.traffic.send(some, [expected.share_by_course] * len(some)))
         time.sleep(max(0, begun + len(some) / per_s - time.monotonic()))
     tolerance = sampling_tolerance(len(flows))
     for course in dict.fromkeys([*expected.share_by_course, *counts]):

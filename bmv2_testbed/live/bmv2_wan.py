@@ -24,7 +24,7 @@ from wanloom.runtime.p4 import P4Switch
 from wanloom.runtime.p4_files import installable_entries
 
 FIRST_GRPC_PORT = 9559
-_FIRST_THRIFT_PORT = 19090  # A build with Thrift always opens one.
+_FIRST_THRIFT_PORT = 19090
 _TURN_S = 0.01
 
 
@@ -42,8 +42,7 @@ class Bmv2Wan(LiveWan):
         self.sandbox.mount_sysfs()  # BMv2 reads the state of its ports there.
         program = bmv2_program() or "simple_switch_grpc"
         self.description = f"BMv2 {version_of(program)}"
-        # Such a build would otherwise put a socket in /tmp, named by its device id alone.
-        has_nanomsg = "--notifications-addr" in output_of(program, "--help")
+        known_options = output_of(program, "--help")
         self._meters: dict[str, list[MeterEntry]] = {}
         self._read_back: dict[str, P4Model] = {}
         sites = list(enumerate(network.sites))
@@ -55,8 +54,13 @@ class Bmv2Wan(LiveWan):
                 for (owner, port), name in self.interface_by_end.items()
                 if owner == site.name
             ]
-            general = ["--no-p4", f"--device-id={device_ids[index]}", f"--thrift-port={_FIRST_THRIFT_PORT + index}"]
-            general += [f"--notifications-addr=ipc://{self.folder}/{index}.ipc"] * has_nanomsg
+            # A build with Thrift or nanomsg always listens on them, and a build without refuses their options.
+            listeners = {
+                "--thrift-port": _FIRST_THRIFT_PORT + index,
+                "--notifications-addr": f"ipc://{self.folder}/{index}.ipc",
+            }
+            general = ["--no-p4", f"--device-id={device_ids[index]}"]
+            general += (f"{option}={value}" for option, value in listeners.items() if option in known_options)
             own = [
                 "--grpc-server-addr",
                 f"127.0.0.1:{FIRST_GRPC_PORT + index}",

@@ -5,7 +5,7 @@ import itertools
 import math
 import random
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 
@@ -75,16 +75,19 @@ class Traffic:
         self._serials = itertools.count(1)
         self._patience_s = _FIRST_LOSS_PATIENCE_S
 
-    def send(self, probes: Sequence[Probe], may_be_lost: Sequence[bool]) -> list[Trace]:
-        """Send each probe once, with none repeated, and follow it until it leaves the WAN or all is quiet."""
+    def send(self, probes: Sequence[Probe], allowed: Sequence[Container[Course]]) -> list[Trace]:
+        """Send each probe once, with none repeated, and follow it until it leaves the WAN or all is quiet.
+
+        A probe that has not come to the end of one of its `allowed` courses is waited for much longer.
+        """
         traces = {serial: Trace(serial) for serial in itertools.islice(self._serials, len(probes))}
-        waiting = list(zip(traces, probes, may_be_lost, strict=True))[::-1]
-        in_flight: dict[int, bool] = {}
+        waiting = list(zip(traces, probes, allowed, strict=True))[::-1]
+        in_flight: dict[int, Container[Course]] = {}
         quiet_since, turns = time.monotonic(), 0
         while waiting or in_flight:
             while waiting and len(in_flight) < _WINDOW:
-                serial, probe, optional = waiting.pop()
-                in_flight[serial] = optional
+                serial, probe, courses = waiting.pop()
+                in_flight[serial] = courses
                 self._wan.wires.send((probe.site, probe.port), encode(probe.packet, serial))
                 quiet_since, turns = time.monotonic(), 0
             if self._collect(traces, in_flight):
@@ -92,7 +95,7 @@ class Traffic:
                 continue
             self._wan.catch_up()
             turns += 1
-            must_arrive = not all(in_flight.values())
+            must_arrive = any(traces[serial].course not in courses for serial, courses in in_flight.items())
             patience_s = self._wan.longest_delay_s + must_arrive * self._patience_s
             if turns > 2 and time.monotonic() - quiet_since > patience_s:
                 if must_arrive:  # The verdict is in. A bundle that loses packets needn't be slow about the rest.
@@ -100,7 +103,7 @@ class Traffic:
                 in_flight.clear()
         return list(traces.values())
 
-    def _collect(self, traces: dict[int, Trace], in_flight: dict[int, bool]) -> bool:
+    def _collect(self, traces: dict[int, Trace], in_flight: dict[int, Container[Course]]) -> bool:
         moved = False
         for end, frame in self._wan.wires.sightings(_QUIET_S):
             trace = traces.get(serial_of(frame) or 0)

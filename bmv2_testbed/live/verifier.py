@@ -105,7 +105,7 @@ class LiveVerifier:
         self, probes: Sequence[tuple[PairKey, Probe]], state: State, scenario: Scenario, phase: str
     ) -> list[Course]:
         expectations = [self._judge.expect(key, state) for key, _ in probes]
-        traces = self._traffic.send([probe for _, probe in probes], [each.may_be_lost for each in expectations])
+        traces = self._traffic.send([probe for _, probe in probes], [each.share_by_course for each in expectations])
         for (key, probe), expected, trace in zip(probes, expectations, traces, strict=True):
             scenario.packets_sent += 1
             scenario.packets_received += bool(trace.arrivals)
@@ -127,7 +127,7 @@ class LiveVerifier:
 
     def _check_strangers(self, scenario: Scenario) -> None:
         probes = list(self._probes.strangers(self._bundle.manifest.label_by_site()))
-        for probe, trace in zip(probes, self._traffic.send(probes, [False] * len(probes)), strict=True):
+        for probe, trace in zip(probes, self._traffic.send(probes, [()] * len(probes)), strict=True):
             scenario.packets_sent += 1
             scenario.packets_received += bool(trace.arrivals)
             if trace.course != Course((), (probe.site, probe.port)):
