@@ -23,7 +23,7 @@ bench: packages .venv/dev-installed
 
 # After a change to the P4 source. It needs p4c-bm2-ss, on PATH or in P4C.
 pipeline: .venv/wanloom-installed
-	$(BIN)/python -m wanloom.p4src.artefacts
+	$(BIN)/python -c 'from wanloom.p4src.artefacts import main; main()'
 
 packages:
 	@sh scripts/install-packages.sh python3 python3-venv openvswitch-switch iproute2 iputils-ping

@@ -40,7 +40,3 @@ def main() -> None:
         (FOLDER / PIPELINE).write_text(json.dumps(pipeline, indent=1) + "\n", encoding="utf-8")
         (FOLDER / P4INFO).write_bytes(Path(scratch, P4INFO).read_bytes())
     (FOLDER / HASHES).write_text(hashes(), encoding="utf-8")
-
-
-if __name__ == "__main__":
-    main()

@@ -10,8 +10,9 @@ from typing import Any
 
 import grpc
 from google.protobuf import text_format
+from google.rpc import status_pb2
 from p4.v1 import p4runtime_pb2 as messages
-from p4runtime_sh.p4runtime import P4RuntimeClient, P4RuntimeErrorFormatException, P4RuntimeWriteException
+from p4runtime_sh.p4runtime import P4RuntimeClient
 
 from wanloom.compiler.p4.entries import Entry, MeterEntry, TableEntry, describe, parse_write
 from wanloom.compiler.p4.schema import schema
@@ -171,11 +172,19 @@ class P4Switch:
             yield
         except grpc.RpcError as error:
             words = f"{error.code().name}: {error.details()}"
-            if batch and error.code() == grpc.StatusCode.UNKNOWN:
-                with contextlib.suppress(P4RuntimeErrorFormatException):
-                    index, refusal = P4RuntimeWriteException(error).errors[0]
-                    what, words = describe(batch[index]), refusal.message or f"code {refusal.canonical_code}"
+            for entry, verdict in zip(batch, _verdicts(error), strict=False):
+                if verdict.canonical_code:
+                    what, words = describe(entry), verdict.message or f"code {verdict.canonical_code}"
+                    break
             raise SwitchError(f"site {self._site}: the switch refused {what}: {words}") from None
+
+
+def _verdicts(error: Any) -> Iterator[Any]:
+    """One for each update of a refused batch. The library's own reader never returns if the first was accepted."""
+    details = dict(error.trailing_metadata() or ()).get("grpc-status-details-bin", b"")
+    for packed in status_pb2.Status.FromString(details).details:
+        packed.Unpack(verdict := messages.Error())
+        yield verdict
 
 
 def _same(written: Entry, found: Entry | None) -> bool:
