@@ -59,6 +59,13 @@ def test_counters_count_each_pair_and_each_tunnel(bundle):
         assert by_link == {link: first_links.count(link) for link in ("inland", "rail-1")}
 
 
+def test_a_cut_right_after_loading_is_noticed(bundle):
+    with switches(bundle, "bmv2") as (_, wan):
+        wan.set_links(["inland"], up=False)
+        wan.await_links(["inland"], up=False)
+        assert [wan.switches["Oslo"].is_live(port) for port in (2, 4)] == [True, False]
+
+
 def test_grpc_listens_on_loopback_only(bundle):
     with switches(bundle, "bmv2") as (_, wan):
         listening = [line.split()[3] for line in wan.sandbox.run(["ss", "-Hltn"]).splitlines()]
@@ -81,10 +88,9 @@ def test_load_installs_a_switch_that_someone_else_started(bundle, tmp_path):
 
         for _ in range(2):
             assert load("Oslo=127.0.0.1:9559/7").stdout == "Loaded and read back 1 site.\n"
-        for wrong in ("127.0.0.1:9559/8", "127.0.0.1:9560/7"):
-            done = load(f"Oslo={wrong}")
-            assert done.returncode == 1
-            assert done.stderr.startswith("site Oslo: there is no answer from device")
+        for wrong, cause in (("9559/8", "the switch refused the pipeline"), ("9560/7", "there is no answer from")):
+            done = load(f"Oslo=127.0.0.1:{wrong}")
+            assert (done.returncode, done.stderr.startswith(f"site Oslo: {cause}")) == (1, True)
 
 
 def _connect(port):

@@ -20,12 +20,14 @@ from wanloom.compiler.p4.entries import Entry, MeterEntry, checked
 from wanloom.compiler.program import burst_bits
 from wanloom.model.network import Network
 from wanloom.p4src.wire import CPU_PORT, ETHERTYPE_MPLS
+from wanloom.progress import Progress
 from wanloom.runtime.p4 import P4Switch
 from wanloom.runtime.p4_files import installable_entries
 
 FIRST_GRPC_PORT = 9559
 _FIRST_THRIFT_PORT = 19090
 _TURN_S = 0.01
+_PORT_POLL_S = 0.2
 
 
 class Bmv2Wan(LiveWan):
@@ -90,6 +92,11 @@ class Bmv2Wan(LiveWan):
         wait_for(listens, f"the switch of site {site}")
         connections[0].setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         return connections[0]
+
+    def load(self, bundle: Bundle, progress: Progress, scale: float = 1) -> None:
+        super().load(bundle, progress, scale)
+        # BMv2 reports a port only when two of its looks differ, so a cut before it has seen the port up goes unnoticed.
+        time.sleep(2 * _PORT_POLL_S)
 
     def _install(self, site: str, folder: Path, bundle: Bundle, scale: float) -> None:
         def scaled(entry: Entry) -> Entry:
