@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from wanloom.compiler.compilation import MANIFEST_FILE, PLAN_FILE, TARGETS, VERIFICATION_FILE, completed, failed_check
+from wanloom.compiler.compilation import MANIFEST_FILE, PLAN_FILE, TARGETS, VERIFICATION_FILE, completed
 from wanloom.compiler.manifest import BUNDLE_FORMAT, Manifest
 from wanloom.compiler.program import SwitchState
 from wanloom.compiler.states import SwitchStates
@@ -14,7 +14,7 @@ from wanloom.formats.document import JsonDocument
 from wanloom.formats.output import replace_files
 from wanloom.formats.plan_file import read_plan
 from wanloom.formats.text import file_error
-from wanloom.model.audit import audit
+from wanloom.model.audit import audit, failed_check
 from wanloom.model.plan import Plan
 from wanloom.model.validation import unknown
 

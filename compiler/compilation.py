@@ -9,9 +9,9 @@ from wanloom.compiler.ovs.target import OvsTarget
 from wanloom.compiler.p4.target import P4Target
 from wanloom.compiler.settings import Settings
 from wanloom.compiler.target import Target
-from wanloom.errors import CheckError, InputError, Problem, counted, quote
+from wanloom.errors import InputError, Problem, quote
 from wanloom.formats.plan_file import format_json, format_plan
-from wanloom.model.audit import audit
+from wanloom.model.audit import require_sound
 from wanloom.model.classification import complete_input
 from wanloom.model.plan import Plan
 
@@ -35,8 +35,7 @@ class Compilation:
 def compile_files(plan: Plan, targets: Sequence[str] | None, settings: Settings) -> Compilation:
     """Raises CheckError for a plan that fails its audit, or that doesn't fit."""
     names = known_targets(targets)
-    if faults := audit(plan).faults:
-        raise failed_check(faults)
+    require_sound(plan)
     plan = completed(plan)
     programs = lower(plan, settings.labels)
     folders = folder_names(plan.network.site_by_name, (name for each in TARGETS.values() for name in each.own_files))
@@ -52,10 +51,6 @@ def compile_files(plan: Plan, targets: Sequence[str] | None, settings: Settings)
     )
     files[MANIFEST_FILE] = format_json(manifest.model_dump(mode="json"))
     return Compilation(plan, files, {name: emitted[name].counts_by_site for name in names})
-
-
-def failed_check(faults: Sequence[str]) -> CheckError:
-    return CheckError("\n".join([f"the plan fails its check, with {counted(len(faults), 'fault')}:", *faults]))
 
 
 def known_targets(targets: Sequence[str] | None) -> list[str]:

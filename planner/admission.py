@@ -1,41 +1,118 @@
-"""Admission in file order. Nothing that is admitted is dropped for a later demand."""
+"""One demand at a time: fit it as things stand, else reschedule what is in the way, else reject it.
+
+Each function gives None once the demand is in the book, and otherwise the reason, with the book as it was.
+"""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
-from wanloom.model.demand import Demand
-from wanloom.planner.ledger import Placement
-from wanloom.planner.rejection import UNLIMITED_BPS, full_links, given_room, missing_path
-from wanloom.planner.search import Search
-from wanloom.progress import Progress, track
+import numpy as np
 
-Admitted = dict[str, list[Placement]]
-"""By demand id, a placement for each pair."""
+from wanloom.model.demand import Demand, Pair
+from wanloom.model.quantities import MAX_BPS
+from wanloom.planner.book import Entry
+from wanloom.planner.deadline import Deadline
+from wanloom.planner.displacement import Displacement
+from wanloom.planner.menu import Reach
+from wanloom.planner.odds import Placement, Routing
+from wanloom.planner.rejection import (
+    NOT_TRIED,
+    best_availability,
+    full_links,
+    is_out_of_reach,
+    missing_path,
+    on_every_route,
+)
+from wanloom.planner.search import Search, Terms, needed_bps
+from wanloom.planner.topology import Ends, Reservations
+from wanloom.progress import Progress, silent, track
+
+UNLIMITED_BPS = 1000 * MAX_BPS
+Reasons = dict[str, str]
+"""By the id of each rejected demand."""
 
 
-def admit(search: Search, demands: Sequence[Demand], admitted: Admitted, stage: str, progress: Progress) -> None:
-    """Add each waiting demand that can be certified in the room that is left, steering round busy links."""
-    for demand in track([demand for demand in demands if demand.id not in admitted], stage, progress):
-        if placements := search.place(demand, search.ledger.congestion_prices()):
-            search.ledger.reserve(placements)
-            admitted[demand.id] = placements
+def admit(search: Search, demand: Demand, *, effort: int, normal: Sequence[Reservations] | None = None) -> str | None:
+    """With an `effort` of 0, nothing is rescheduled. `normal` reservations are tried first."""
+    book = search.book
+    for terms in (*([Terms(normal=normal)] if normal else ()), Terms()):
+        if book.put_if_kept(search.place(demand, terms)):
+            return None
+        if not terms.normal and is_out_of_reach(search, demand):
+            break
+        if effort and Displacement(search, effort).admit(demand, terms, may_reroute=not terms.normal):
+            return None
+    return explain(search, demand, Terms())
 
 
-def explain_rejections(
-    search: Search, demands: Sequence[Demand], admitted: Admitted, progress: Progress
-) -> dict[str, str]:
-    """A reason for each waiting demand, by id.
+def explain(search: Search, demand: Demand, terms: Terms) -> str | None:
+    """Plans the demand with no limit on capacity. If that fits after all it stays, so no reason blames a free link."""
+    if reason := missing_path(search, demand):
+        return reason
+    unlimited = np.full(len(search.topology.hops), UNLIMITED_BPS)
+    terms = replace(terms, reach=Reach(unlimited, unlimited))
+    entry = None if is_out_of_reach(search, demand) else search.place(demand, terms)
+    entry = entry or on_every_route(search, demand, with_changes=terms.with_changes)
+    if entry.slack < 0:
+        return best_availability(search, entry)
+    return None if search.book.put_if_kept(entry) else full_links(search.book, entry)
 
-    The reason comes from planning the demand with no limit on capacity. If that placement fits after all, the demand
-    is admitted, so no reason ever blames a link that has room.
-    """
-    unlimited = search.on([UNLIMITED_BPS] * len(search.topology.hops))
-    obstacles: dict[str, list[Placement] | str] = {}
-    for demand in track([demand for demand in demands if demand.id not in admitted], "Explaining rejections", progress):
-        found = missing_path(search, demand) or given_room(search, unlimited, demand)
-        if not isinstance(found, str) and search.ledger.exchange([], found):
-            admitted[demand.id] = found
-        else:
-            obstacles[demand.id] = found
-    return {
-        name: found if isinstance(found, str) else full_links(search.ledger, found) for name, found in obstacles.items()
-    }
+
+def admit_in_order(
+    search: Search,
+    queue: Sequence[tuple[Demand, Sequence[Reservations] | None]],
+    effort: int,
+    deadline: Deadline,
+    progress: Progress = silent,
+) -> Reasons:
+    """Each demand may come with the normal reservations to try first."""
+    reasons = {}
+    for demand, normal in track(queue, "Admitting", progress):
+        reason = NOT_TRIED if deadline.stops_work() else admit(search, demand, effort=effort, normal=normal)
+        search.book.commit()
+        if reason:
+            reasons[demand.id] = reason
+    return reasons
+
+
+def readmit(search: Search, demand: Demand, old: Demand, routings: Sequence[Routing], effort: int) -> str | None:
+    """For a demand that had these `routings` as `old`. It keeps its paths if they still do."""
+    carried = carried_over(search, demand, old, routings)
+    if search.book.put_if_kept(carried):
+        return None
+    return admit(search, demand, effort=effort, normal=carried.normal if carried else None)
+
+
+def modify(search: Search, demand: Demand, effort: int) -> str | None:
+    """Give an admitted demand new terms, or leave it as it is."""
+    book = search.book
+    old, mark = book.entry_by_id[demand.id], book.mark()
+    book.remove(demand.id)
+    if reason := readmit(search, demand, old.demand, list(map(search.odds.routing, old.placements)), effort):
+        book.roll_back(mark)
+    return reason
+
+
+def carried_over(search: Search, demand: Demand, old: Demand, routings: Sequence[Routing]) -> Entry | None:
+    """The old reservations, scaled to the demand's bandwidth. None if a pair is new, or may not keep its path."""
+    placements = [
+        None if origin is None else _carried_pair(search, pair, needed_bps(old.pairs[origin]), routings[origin])
+        for pair, origin in zip(demand.pairs, demand.origins_in(old), strict=True)
+    ]
+    return search.book.entry(demand, tuple(filter(None, placements))) if all(placements) else None
+
+
+def _carried_pair(search: Search, pair: Pair, old_bps: int, routing: Routing) -> Placement | None:
+    ends, new_bps = Ends.of(pair), needed_bps(pair)
+
+    def kept(reservations: Reservations) -> Reservations:
+        """Rounding up keeps every set of routes that served the pair."""
+        allowed = ((route, bps) for route, bps in reservations if route and search.topology.allows(ends, route))
+        return tuple((route, -(-bps * new_bps // old_bps)) for route, bps in allowed)
+
+    normal = kept(routing.normal)
+    if not normal or len(normal) < len(routing.normal):
+        return None
+    if search.candidates.is_pinned(ends) and not dict(normal).keys() <= set(search.candidates.normal(ends)):
+        return None
+    return search.odds.placement(Routing(normal, {table: kept(each) for table, each in routing.changes.items()}))

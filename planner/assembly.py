@@ -1,88 +1,101 @@
 """From routes and reservations to a plan: name the tunnels, add backups and fallbacks, and certify the result."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 
 from wanloom.model.availability import certify
 from wanloom.model.demand import Demand
 from wanloom.model.network import Tunnel
 from wanloom.model.plan import PLAN_FORMAT, Backup, Change, FailoverTable, PairKey, Plan, PlannedDemand, PlannedPair
-from wanloom.planner.backups import Detours
-from wanloom.planner.ledger import Reservations
+from wanloom.planner.backups import PairRoutes, Vias, find_detours
+from wanloom.planner.executor import Executor
+from wanloom.planner.odds import Odds, Routing
+from wanloom.planner.recovery import Routings
 from wanloom.planner.topology import Ends, Route, Topology
 
-Table = tuple[frozenset[str], Mapping[PairKey, Reservations]]
-"""The links that are down, and the changes."""
+_STEPS_PER_BACKUP = 100
 
 
 class _TunnelNames:
-    """Pairs share a tunnel id only if its backups are the same for both. A backup has an id of its own."""
+    """Pairs share a tunnel id only if its backups are the same for both. A backup has an id of its own.
 
-    def __init__(self, detours: Detours) -> None:
+    A walk keeps the id that it had in the `earlier` plan, and no other walk gets that id.
+    """
+
+    def __init__(self, topology: Topology, earlier: Plan | None) -> None:
         self.tunnels: dict[str, Tunnel] = {}
         self.vias: dict[Route, str] = {}
         self.backups: list[Backup] = []
-        self._detours = detours
-        self._name_by_walk: dict[tuple[Route, tuple[Route | None, ...]], str] = {}
+        self._topology = topology
+        self._name_by_walk: dict[tuple[Route, Vias], str] = {}
+        taken = earlier.tunnels if earlier else {}
+        via_names = {backup.via for backup in earlier.backups} if earlier else set()
+        self._earlier_names: dict[tuple[bool, Route | None], list[str]] = defaultdict(list)
+        for name, tunnel in taken.items():
+            self._earlier_names[name in via_names, topology.route(tunnel)].append(name)
+        self._fresh_names = {is_via: _numbered("b" if is_via else "t", taken) for is_via in (False, True)}
 
-    def name(self, ends: Ends, route: Route) -> str:
-        vias = self._detours.backups(ends, route)
+    def name(self, route: Route, vias: Vias) -> str:
         if (route, vias) not in self._name_by_walk:
-            name = self._name_by_walk[route, vias] = f"t{len(self.tunnels) + 1}"
-            self.tunnels[name] = route.tunnel
-            for link, via in zip(route.tunnel.links, vias, strict=True):
+            name = self._name_by_walk[route, vias] = self._new_name(route, is_via=False)
+            self.tunnels[name] = tunnel = self._topology.tunnel(route)
+            for link, via in zip(tunnel.links, vias, strict=True):
                 if via:
-                    via_name = self.vias.setdefault(via, f"b{len(self.vias) + 1}")
-                    self.backups.append(Backup(tunnel=name, link=link, via=via_name))
+                    if via not in self.vias:
+                        self.vias[via] = self._new_name(via, is_via=True)
+                    self.backups.append(Backup(tunnel=name, link=link, via=self.vias[via]))
         return self._name_by_walk[route, vias]
 
-    def named(self, ends: Ends, reservations: Reservations) -> dict[str, float]:
-        return {self.name(ends, route): bps for route, bps in reservations.items()}
+    def _new_name(self, route: Route, *, is_via: bool) -> str:
+        earlier = self._earlier_names.get((is_via, route))
+        return earlier.pop(0) if earlier else next(self._fresh_names[is_via])
+
+
+def _numbered(prefix: str, taken: Mapping[str, object]) -> Iterator[str]:
+    return (name for number in itertools.count(1) if (name := f"{prefix}{number}") not in taken)
 
 
 def assemble(
-    topology: Topology,
+    odds: Odds,
     demands: Sequence[Demand],
-    normal: Mapping[PairKey, Reservations],
-    tables: Sequence[Table],
+    routings: Routings,
     reasons: Mapping[str, str],
+    executor: Executor,
+    earlier: Plan | None,
 ) -> Plan:
-    """A demand with a reason is rejected. Every link that carries a reservation gets a table, if `tables` has none."""
-    detours = Detours(topology)
-    names = _TunnelNames(detours)
-    ends_by_key = {PairKey(d.id, index): Ends.of(pair) for d in demands for index, pair in enumerate(d.pairs)}
-    routes_by_key = {key: sorted(routes, key=lambda route: len(route.arcs)) for key, routes in normal.items()}
-    for _, changes in tables:
-        for key, reservations in changes.items():
-            routes_by_key[key] += reservations
+    """A demand with no routing is rejected. The plan holds all admitted demands, whatever their windows."""
+    topology, network, names = odds.topology, odds.topology.network, _TunnelNames(odds.topology, earlier)
+    routing_by_key = {PairKey(d.id, i): each for d in demands for i, each in enumerate(routings.get(d.id, ()))}
+    ends_by_key = {PairKey(d.id, i): Ends.of(pair) for d in demands for i, pair in enumerate(d.pairs)}
+    detours_by_key = _detours(topology, ends_by_key, routing_by_key, executor)
+    changes_by_table: list[list[Change]] = [[] for _ in odds.down_by_table]
+
+    def planned_pair(key: PairKey, fields: dict[str, object]) -> PlannedPair:
+        if routing := routing_by_key.get(key):
+            name_by_route = {route: names.name(route, vias) for route, vias in detours_by_key[key].items()}
+            reserved = {name_by_route[route]: bps for route, bps in sorted(routing.normal, key=_by_length)}
+            fields |= {"reserved_bps": reserved, "fallback": tuple(name_by_route.values())}
+            for table, reservations in routing.changes.items():
+                reserved = {name_by_route[route]: bps for route, bps in sorted(reservations, key=_by_length)}
+                changes_by_table[table].append(Change(demand=key.demand, pair=key.pair, reserved_bps=reserved))
+        return PlannedPair.model_validate(fields)
 
     def planned(demand: Demand) -> PlannedDemand:
-        pairs = [PlannedPair(**dict(pair)) for pair in demand.pairs]
-        for index, pair in enumerate(pairs if demand.id not in reasons else ()):
-            key = PairKey(demand.id, index)
-            ends = ends_by_key[key]
-            reserved = names.named(ends, normal[key])
-            fallback = tuple(names.name(ends, route) for route in detours.fallbacks(ends, routes_by_key[key]))
-            pairs[index] = pair.model_copy(update={"reserved_bps": reserved, "fallback": fallback})
-        verdict = {"pairs": pairs, "admitted": demand.id not in reasons, "reason": reasons.get(demand.id)}
+        pairs = [planned_pair(PairKey(demand.id, index), dict(pair)) for index, pair in enumerate(demand.pairs)]
+        verdict = {"pairs": pairs, "admitted": demand.id in routings, "reason": reasons.get(demand.id)}
         return PlannedDemand.model_validate(dict(demand) | verdict)
 
-    def change(key: PairKey, reservations: Reservations) -> Change:
-        return Change(demand=key.demand, pair=key.pair, reserved_bps=names.named(ends_by_key[key], reservations))
-
     planned_demands = tuple(map(planned, demands))
-    failover = [
-        FailoverTable(down=tuple(sorted(down)), changes=tuple(change(*entry) for entry in changes.items()))
-        for down, changes in tables
-        if changes
-    ]
-    # Tables with no changes go last, where they mask no other.
-    carrying = {link for routes in routes_by_key.values() for route in routes for link in route.tunnel.links}
-    waiting = carrying - {table.down[0] for table in failover if len(table.down) == 1}
-    failover += [FailoverTable(down=(link,), changes=()) for link in topology.network.link_by_name if link in waiting]
+    tables = zip(odds.down_by_table[1:], changes_by_table[1:], strict=True)
+    failover = [FailoverTable(down=tuple(sorted(down)), changes=tuple(changes)) for down, changes in tables]
+    if not failover:  # With no recovery, a table still moves the traffic of a dead tunnel to its fallback.
+        used = {link for tunnel in names.tunnels.values() for link in tunnel.links}
+        failover = [FailoverTable(down=(link,), changes=()) for link in network.link_by_name if link in used]
     plan = Plan(
         format=PLAN_FORMAT,
-        network=topology.network,
-        tunnels=names.tunnels | {name: route.tunnel for route, name in names.vias.items()},
+        network=network,
+        tunnels=names.tunnels | {name: topology.tunnel(route) for route, name in names.vias.items()},
         demands=planned_demands,
         failover=tuple(failover),
         backups=tuple(names.backups),
@@ -90,3 +103,25 @@ def assemble(
     certificates = certify(plan)
     certified = (d.model_copy(update={"availability": certificates.get(d.id, 0.0)}) for d in plan.demands)
     return plan.model_copy(update={"demands": tuple(certified)})
+
+
+def _by_length(reservation: tuple[Route, int]) -> tuple[int, Route]:
+    return len(reservation[0]), reservation[0]
+
+
+def _detours(
+    topology: Topology,
+    ends_by_key: Mapping[PairKey, Ends],
+    routing_by_key: Mapping[PairKey, Routing],
+    executor: Executor,
+) -> dict[PairKey, dict[Route, Vias]]:
+    by_destination: dict[str, dict[PairKey, PairRoutes]] = defaultdict(dict)
+    hops = 0
+    for key, (normal, changes) in routing_by_key.items():
+        in_order = (sorted(each, key=_by_length) for each in (normal, *map(changes.__getitem__, sorted(changes))))
+        routes = tuple(dict.fromkeys(route for reservations in in_order for route, _ in reservations))
+        by_destination[ends_by_key[key].dst][key] = PairRoutes(ends_by_key[key], routes)
+        hops += sum(map(len, routes))
+    groups = [list(group.values()) for group in by_destination.values()]
+    found = executor.map(find_detours, topology, groups, "Finding local backups", hops * _STEPS_PER_BACKUP)
+    return dict(zip(itertools.chain(*by_destination.values()), itertools.chain(*found), strict=True))

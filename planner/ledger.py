@@ -1,109 +1,134 @@
-"""What is reserved on each arc, normally and in each failover table."""
+"""What is free on each arc, in each table, at each time, and what that makes it worth."""
 
+import bisect
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from wanloom.model.demand import Pair
+from wanloom.model.availability import Vector
+from wanloom.model.demand import Window
 from wanloom.model.plan import NORMAL
-from wanloom.planner.topology import Route, Topology
+from wanloom.planner.odds import Amounts, Placement
 
-SPARE_COST = 0.05
-"""What bandwidth in one table costs, next to normal bandwidth: the other tables can use the same room."""
-_PRICE_STEEPNESS = 4.0
-
-Reservations = Mapping[Route, int]
-
-
-def needed_bps(pair: Pair) -> int:
-    return math.ceil(pair.bandwidth_bps)
+MAX_CELLS = 2**26
+"""Of periods times arcs times tables: half a gigabyte. Past it, windows are widened to the periods that exist."""
+_STEEPNESS = 4.0
+_TABLE_STEEPNESS = 8.0  # For what a table uses beyond the normal load.
+_TABLE_WEIGHT = 2.0  # Of all failover tables together, next to the normal one.
+_FLAT_TABLE_WEIGHT = 0.05
 
 
-@dataclass(frozen=True)
-class Placement:
-    """A pair's normal reservations, and the spare ones that tables add to them because a promise needs it.
+class Prices(NamedTuple):
+    """For one bit a second: `in_table[arc, table]`, and `by_arc`, its sum over all tables."""
 
-    A table never takes a live normal reservation away. So an active table is never worse for a pair than none.
-    """
+    in_table: Vector
+    by_arc: Vector
 
-    normal: Reservations
-    spare_by_table: Mapping[int, Reservations] = field(default_factory=dict)
 
-    def entries(self) -> Iterator[tuple[int, Route, int]]:
-        """(table, route, bps) for each reservation."""
-        for table, reservations in ((NORMAL, self.normal), *self.spare_by_table.items()):
-            yield from ((table, route, bps) for route, bps in reservations.items())
+class Room(NamedTuple):
+    """`free_bps[arc, table]` through all of one window. It is valid until the ledger changes or is asked again."""
 
-    def scaled(self, new_bps: int, old_bps: int) -> "Placement":
-        """For a pair of another size. Rounding up keeps every set of routes that served it."""
-
-        def resized(reservations: Reservations) -> Reservations:
-            return {route: -(-bps * new_bps // old_bps) for route, bps in reservations.items()}
-
-        return Placement(resized(self.normal), {table: resized(each) for table, each in self.spare_by_table.items()})
-
-    @property
-    def bandwidth_used(self) -> float:
-        """Bits a second times hops: what scheduling keeps small."""
-        return sum(bps * len(route.arcs) * (SPARE_COST if table else 1) for table, route, bps in self.entries())
+    free_bps: Amounts
+    prices: Prices
 
 
 class Ledger:
-    """`free_bps[arc, table]` is what is left. Normal reservations count in every table that leaves them alive."""
+    """`free_bps[period, arc, table]`. A period lasts from its entry in `times` until the next."""
 
-    def __init__(
-        self, topology: Topology, down_by_table: Sequence[frozenset[str]], capacity_bps: Sequence[int]
-    ) -> None:
-        self.topology = topology
-        self.down_by_table = down_by_table
-        self.capacity_bps = np.array(capacity_bps, dtype=np.int64)
-        self.free_bps = np.repeat(self.capacity_bps[:, None], len(down_by_table), axis=1)
-        self._alive_by_route: dict[Route, NDArray[np.bool_]] = {}
+    def __init__(self, capacity_bps: Amounts, table_count: int) -> None:
+        self.capacity_bps = capacity_bps
+        self.times = [-math.inf]
+        self.free_bps = np.repeat(capacity_bps[None, :, None], table_count, axis=2)
+        self._scale = np.maximum(capacity_bps, 1)[:, None].astype(np.float64)
+        self._base_price = self._scale.max(initial=1) / self._scale
+        self._weight_by_table = np.full(table_count, _TABLE_WEIGHT / table_count)
+        self._weight_by_table[NORMAL] = 1
+        shape = self.free_bps.shape[1:]
+        self._room = Room(np.empty(shape, np.int64), Prices(np.empty(shape), np.empty(len(capacity_bps))))
+        self._room_periods: slice | None = None
+        self._stale_arcs: set[int] = set()
 
-    def alive(self, route: Route) -> NDArray[np.bool_]:
-        """For each table, whether its failures leave the route alive."""
-        if route not in self._alive_by_route:
-            self._alive_by_route[route] = np.array([route.tunnel.survives(down) for down in self.down_by_table])
-        return self._alive_by_route[route]
+    def open(self, windows: Iterable[Window]) -> None:
+        """Start periods where these windows start and end, as far as memory allows."""
+        self.open_at(time for window in windows for time in window)
 
-    def in_table(self, placement: Placement, table: int) -> dict[Route, int]:
-        """A pair's live reservations in that table."""
-        reservations = {route: bps for route, bps in placement.normal.items() if self.alive(route)[table]}
-        for route, bps in placement.spare_by_table.get(table, {}).items():
-            reservations[route] = reservations.get(route, 0) + bps
-        return reservations
+    def open_at(self, times: Iterable[float]) -> None:
+        fresh = sorted(set(times).difference(self.times, [math.inf]))
+        room = MAX_CELLS // max(self.free_bps[0].size, 1) - len(self.times)
+        if fresh and room > 0:
+            self._set_times(sorted([*self.times, *fresh[:: math.ceil(len(fresh) / room)]]))
 
-    def room_bps(self, route: Route) -> int:
-        """The largest normal reservation that fits."""
-        return int(self.free_bps[route.arcs].min(axis=0)[self.alive(route)].min())
+    def close_all_but(self, windows: Iterable[Window]) -> None:
+        """Join the periods that none of these windows, which are all that is reserved, tells apart."""
+        needed = {-math.inf, *(time for window in windows for time in window)}
+        self._set_times([time for time in self.times if time in needed])
 
-    def reserve(self, placements: Iterable[Placement], sign: int = 1) -> None:
+    def _set_times(self, times: list[float]) -> None:
+        if times != self.times:
+            self.free_bps = self.free_bps[[bisect.bisect_right(self.times, time) - 1 for time in times]]
+            self.times, self._room_periods = times, None
+
+    def periods(self, window: Window) -> slice:
+        return slice(bisect.bisect_right(self.times, window.start) - 1, bisect.bisect_left(self.times, window.end))
+
+    def widened(self, window: Window) -> Window:
+        """To whole periods."""
+        periods = self.periods(window)
+        return Window(
+            self.times[periods.start], self.times[periods.stop] if periods.stop < len(self.times) else math.inf
+        )
+
+    def busiest_periods(self, windows: Iterable[Window], most: int | None = None) -> list[int]:
+        """Those in which a window starts and after which one ends: no other holds more of them. Or `most` of those."""
+        spans = [self.periods(window) for window in windows]
+        starts, last_periods, busiest, is_rising = {s.start for s in spans}, {s.stop - 1 for s in spans}, [], False
+        for period in sorted(starts | last_periods):
+            is_rising |= period in starts
+            if is_rising and period in last_periods:
+                busiest.append(period)
+                is_rising = False
+        return busiest[:: math.ceil(len(busiest) / most) or 1] if most else busiest
+
+    def reserve(self, placements: Iterable[Placement], window: Window, sign: int = 1) -> None:
+        periods = self.periods(window)
         for placement in placements:
-            for table, route, bps in placement.entries():
-                if table == NORMAL:
-                    self.free_bps[route.arcs] -= sign * bps * self.alive(route)
-                else:
-                    self.free_bps[route.arcs, table] -= sign * bps
+            for route, bps in zip(placement.routes, sign * placement.bps, strict=True):
+                self.free_bps[periods, route] -= bps
+                self._stale_arcs.update(route)
 
-    def release(self, placements: Iterable[Placement]) -> None:
-        self.reserve(placements, -1)
+    def release(self, placements: Iterable[Placement], window: Window) -> None:
+        self.reserve(placements, window, -1)
 
-    def exchange(self, old: Sequence[Placement], new: Sequence[Placement]) -> bool:
-        """Reserve `new` in place of `old` if that fits, and say whether it did."""
-        self.release(old)
-        self.reserve(new)
-        if self.free_bps.min(initial=0) >= 0:
-            return True
-        self.release(new)
-        self.reserve(old)
-        return False
+    def free_on(self, arcs: Iterable[int], window: Window) -> Amounts:
+        """By arc and table, the least that is free in the window."""
+        free: Amounts = self.free_bps[self.periods(window), list(arcs)].min(0)
+        return free
 
-    def congestion_prices(self) -> list[float]:
-        """A price for each arc that climbs steeply as it fills, which keeps room where it is scarce."""
-        capacity = np.maximum(self.capacity_bps, 1)
-        utilisation = 1 - self.free_bps.min(axis=1) / capacity
-        prices: list[float] = (np.exp(_PRICE_STEEPNESS * utilisation) * capacity.max(initial=1) / capacity).tolist()
-        return prices
+    def free_in(self, table: int, window: Window) -> Amounts:
+        """By arc, the least that is free in that table in the window."""
+        free: Amounts = self.free_bps[self.periods(window), :, table].min(0)
+        return free
+
+    def room(self, window: Window) -> Room:
+        """Prices climb steeply as an arc fills, which keeps room where it is scarce."""
+        periods = self.periods(window)
+        if periods != self._room_periods or self._stale_arcs:
+            arcs = np.array(list(self._stale_arcs)) if periods == self._room_periods else slice(None)
+            self._room.free_bps[arcs] = free = self.free_bps[periods, arcs].min(0)
+            used = 1 - np.maximum(free, 0) / self._scale[arcs]
+            exponent = _STEEPNESS * used + _TABLE_STEEPNESS * np.maximum(used - used[:, :1], 0)
+            self._room.prices.in_table[arcs] = prices = (
+                np.exp(exponent) * self._weight_by_table * self._base_price[arcs]
+            )
+            self._room.prices.by_arc[arcs] = prices.sum(1)
+            self._room_periods = periods
+            self._stale_arcs.clear()
+        return self._room
+
+    def flat_prices(self, by_arc: Vector) -> Prices:
+        """Prices that ignore how full an arc is, and fall almost wholly on normal reservations."""
+        weights = np.full(len(self._weight_by_table), _FLAT_TABLE_WEIGHT / len(self._weight_by_table))
+        weights[NORMAL] = 1
+        return Prices(np.outer(by_arc, weights), by_arc * weights.sum())

@@ -1,88 +1,112 @@
-"""The contents of a failover table: what promises need, then as much of the rest as fits."""
+"""The rest of each failover table: after what promises need, as many other demands as fit, by the refund at stake.
 
-from collections.abc import Sequence
+A demand that is short in a table is unserved in every state of it, so no certificate counts on what it still holds
+there. That goes back into the pool. Nothing is taken from any other demand, so recovery can only raise certificates.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
 
 from wanloom.model.demand import Demand
-from wanloom.model.plan import PairKey
-from wanloom.planner.admission import Admitted
-from wanloom.planner.ledger import Ledger, Reservations, needed_bps
-from wanloom.planner.topology import Ends, Route
-from wanloom.planner.tunnels import pieces
+from wanloom.planner.book import Entry
+from wanloom.planner.deadline import Deadline
+from wanloom.planner.executor import Executor
+from wanloom.planner.odds import Amounts, Routing
+from wanloom.planner.options import Recovery
+from wanloom.planner.recovery_milp import choose_optimally
+from wanloom.planner.search import Search, needed_bps
+from wanloom.planner.table_room import Claim, Shortfall, TableRoom, Want
+from wanloom.planner.topology import Ends, Reservations, Route, Topology
+
+Routings = dict[str, list[Routing]]
+"""By demand id, for each pair."""
 
 
-def recover(ledger: Ledger, table: int, demands: Sequence[Demand], admitted: Admitted) -> dict[PairKey, Reservations]:
-    """The pairs whose reservations the table changes. `demands` are the admitted ones that its failures touch.
+@dataclass(frozen=True)
+class _Setting:
+    topology: Topology
+    claims: Sequence[Claim]
+    method: Recovery
+    deadline: Deadline
 
-    A demand that the failure leaves short is unserved in every state of this table, so no certificate counts on what
-    it still holds. That goes back into the pool, and whole demands are served from it by their refund for each bit a
-    second. One that doesn't fit is passed over, and at the end gets back what it can.
-    """
-    room = _Room(ledger, table)
-    before = {demand.id: [ledger.in_table(each, table) for each in admitted[demand.id]] for demand in demands}
-    after = dict(before)
-    short = [
-        demand
-        for demand in demands
-        if any(
-            sum(live.values()) < needed_bps(pair) for pair, live in zip(demand.pairs, before[demand.id], strict=True)
-        )
-    ]
-    for demand in short:
-        room.give_back(before[demand.id])
-    unserved = []
-    for demand in sorted(short, key=_stake, reverse=True):
-        if served := room.serve(demand, before[demand.id]):
-            after[demand.id] = served
-        else:
-            unserved.append(demand)
-    for demand in unserved:
-        after[demand.id] = [room.take(live) for live in before[demand.id]]
-    return {
-        PairKey(name, index): reservations
-        for name, by_pair in after.items()
-        for index, reservations in enumerate(by_pair)
-        if reservations != before[name][index] or table in admitted[name][index].spare_by_table
-    }
+
+class _Table(NamedTuple):
+    down: frozenset[str]
+    free_bps: Amounts
+    shortfalls: list[Shortfall]
+
+
+def recover(search: Search, method: Recovery, executor: Executor, deadline: Deadline) -> Routings:
+    """The routings of the book's demands, with recovery added. The book itself doesn't change."""
+    book, odds = search.book, search.odds
+    entries = sorted(book.entry_by_id.values(), key=lambda entry: (_stake(entry.demand), entry.demand.id), reverse=True)
+    routings = {entry.demand.id: list(map(odds.routing, entry.placements)) for entry in entries}
+    if method == "none" or not entries or deadline.stops_work():
+        return routings
+    search.candidates.prepare((Ends.of(pair) for entry in entries for pair in entry.demand.pairs), executor)
+    shortfalls_by_table: dict[int, list[Shortfall]] = defaultdict(list)
+    for index, entry in enumerate(entries):
+        for table in _short_tables(entry):
+            shortfalls_by_table[table].append(Shortfall(index, tuple(p.in_table(table) for p in entry.placements)))
+    numbers = sorted(shortfalls_by_table.keys() - {0})
+    tables = [_Table(odds.down_by_table[n], book.ledger.free_bps[:, :, n], shortfalls_by_table[n]) for n in numbers]
+    setting = _Setting(search.topology, [_claim(search, entry) for entry in entries], method, deadline)
+    steps = (
+        sum(len(table.shortfalls) for table in tables) * len(search.topology.hops) * (1 if method == "greedy" else 50)
+    )
+    results = executor.map(_fill, setting, tables, "Computing failover tables", steps)
+    for number, (changed, was_cut_short) in zip(numbers, results, strict=True):
+        deadline.was_hit |= was_cut_short
+        for index, by_pair in changed.items():
+            for routing, reservations in zip(routings[entries[index].demand.id], by_pair, strict=True):
+                routing.changes[number] = reservations
+                if dict(reservations) == {route: bps for route, bps in routing.normal if odds.alive(route)[number]}:
+                    del routing.changes[number]
+    return routings
+
+
+def refund_of(demand: Demand) -> float:
+    """A price with no refund is all at stake."""
+    return (demand.price or 0) * (1 if demand.refund is None else demand.refund)
 
 
 def _stake(demand: Demand) -> tuple[float, float, float]:
-    """A price with no refund is all at stake. Demands with no price come last, highest target first."""
-    refund = 1 if demand.refund is None else demand.refund
-    return (demand.price or 0) * refund / demand.bandwidth_bps, refund, demand.required_availability
+    """Demands with no price come last, highest target first."""
+    return (
+        refund_of(demand) / demand.bandwidth_bps,
+        1 if demand.refund is None else demand.refund,
+        demand.required_availability,
+    )
 
 
-class _Room:
-    """What is free in one table."""
+def _short_tables(entry: Entry) -> Iterable[int]:
+    pairs = zip(entry.demand.pairs, entry.placements, strict=True)
+    tables: list[int] = np.flatnonzero(np.any([own.bps.sum(0) < needed_bps(pair) for pair, own in pairs], 0)).tolist()
+    return tables
 
-    def __init__(self, ledger: Ledger, table: int) -> None:
-        self._topology = ledger.topology
-        self._free_bps: list[int] = ledger.free_bps[:, table].tolist()
-        self._lengths = ledger.topology.without(ledger.topology.length, ledger.down_by_table[table])
 
-    def give_back(self, by_pair: Sequence[Reservations]) -> None:
-        for route, bps in (entry for reservations in by_pair for entry in reservations.items()):
-            for arc in route.arcs:
-                self._free_bps[arc] += bps
+def _claim(search: Search, entry: Entry) -> Claim:
+    wants = []
+    for pair, placement in zip(entry.demand.pairs, entry.placements, strict=True):
+        ends = Ends.of(pair)
+        # Tunnels that the pair has anyway cost no further rules.
+        routes: list[Route] = [*dict(placement.normal), *sorted(placement.routes, key=len)]
+        routes += sorted(search.candidates.spare(ends), key=len)
+        wants.append(Want(ends, needed_bps(pair), tuple(dict.fromkeys(routes))))
+    return Claim(search.book.ledger.periods(entry.window), refund_of(entry.demand), tuple(wants))
 
-    def take(self, wanted: Reservations) -> dict[Route, int]:
-        """As much of each reservation as fits."""
-        taken = {}
-        for route, bps in wanted.items():
-            if bps := min(bps, *(self._free_bps[arc] for arc in route.arcs)):
-                taken[route] = bps
-                for arc in route.arcs:
-                    self._free_bps[arc] -= bps
-        return taken
 
-    def serve(self, demand: Demand, survivors: Sequence[Reservations]) -> list[dict[Route, int]] | None:
-        """Room for all pairs, on their surviving routes where they can, or for none."""
-        by_pair = [self.take(live) for live in survivors]
-        for pair, reservations in zip(demand.pairs, by_pair, strict=True):
-            missing_bps = needed_bps(pair) - sum(reservations.values())
-            found = pieces(self._topology, Ends.of(pair), self._lengths, self._free_bps, missing_bps)
-            if sum(found.values()) < missing_bps:
-                self.give_back(by_pair)
-                return None
-            for route, bps in self.take(found).items():
-                reservations[route] = reservations.get(route, 0) + bps
-        return by_pair
+def _fill(setting: _Setting, table: _Table) -> tuple[dict[int, tuple[Reservations, ...]], bool]:
+    """New reservations by the index of a claim, and whether time ran out."""
+    if setting.deadline.stops_work():
+        return {}, True
+    room = TableRoom(setting.topology, table.down, table.free_bps, setting.claims, table.shortfalls)
+    after, is_proven = room.copy().fill(table.shortfalls), True
+    if setting.method == "optimal" and not all(room.is_served(*each) for each in after.items()):
+        chosen, is_proven = choose_optimally(room, table.shortfalls, after, setting.deadline)
+        after = max(after, room.copy().fill(table.shortfalls, chosen), key=room.refund_saved)
+    return {index: after[index] for index, live in table.shortfalls if after[index] != live}, not is_proven

@@ -5,14 +5,15 @@ import math
 import numpy as np
 
 from wanloom.model.demand import Demand, Pair
-from wanloom.model.quantities import MAX_BPS, format_availability, format_bandwidth
-from wanloom.planner.ledger import Ledger, Placement, needed_bps
-from wanloom.planner.search import Search
+from wanloom.model.plan import NORMAL
+from wanloom.model.quantities import format_availability, format_bandwidth
+from wanloom.planner.book import Book, Entry
+from wanloom.planner.odds import Placement, Routing
+from wanloom.planner.search import Search, needed_bps
 from wanloom.planner.topology import Ends
 from wanloom.planner.tunnels import likeliest_outages
 
-UNLIMITED_BPS = 1000 * MAX_BPS
-_FULL_LINK_PRICE = 100.0
+NOT_TRIED = "not tried: the time limit came first"
 _LINKS_NAMED = 2
 
 
@@ -26,69 +27,67 @@ def missing_path(search: Search, demand: Demand) -> str | None:
     if search.candidates.is_pinned(ends):
         return f"{start}: none of its pinned tunnels has capacity and keeps to its max_latency and avoid"
     if fastest := topology.cheapest(ends._replace(max_latency_ms=math.inf), topology.latency_ms):
-        return f"{start} within {pair.max_latency_ms:g} ms: the fastest takes {fastest.latency_ms:g} ms"
-    if topology.cheapest(Ends(pair.src, pair.dst, frozenset(), math.inf), topology.length):
+        return f"{start} within {pair.max_latency_ms:g} ms: the fastest takes {topology.latency_of(fastest):g} ms"
+    if topology.cheapest(Ends(pair.src, pair.dst), topology.length):
         return f"{start} that avoids {', '.join(pair.avoid)}"
     return f"{start}: no links join them"
 
 
-def given_room(search: Search, unlimited: Search, demand: Demand) -> list[Placement] | str:
-    """A certified placement if capacity were no limit, over as few full links as can be. Or why there is none."""
-    largest_bps = max(map(needed_bps, demand.pairs))
-    prices = np.where(search.ledger.free_bps.min(axis=1) < largest_bps, _FULL_LINK_PRICE, 1).tolist()
-    if placements := unlimited.place(demand, prices):
-        return placements
-    strongest = [_on_every_route(unlimited, pair) for pair in demand.pairs]
-    best = unlimited.availability(demand, strongest)
-    if best >= demand.required_availability:
-        return strongest
-    risks = search.topology.risks
-    cuts = (
-        outage
-        for pair in demand.pairs
-        if (
-            outage := next(
-                likeliest_outages(risks, dict.fromkeys(search.candidates.resilient(Ends.of(pair)), 1), 1), None
-            )
-        )
-    )
-    reason = (
-        f"the best availability that the network can give is about {format_availability(best)}, "
-        f"below the {format_availability(demand.required_availability)} asked for"
-    )
+def is_out_of_reach(search: Search, demand: Demand) -> bool:
+    """Whether single failures that cut a pair's sites apart already use up the allowance."""
+    loss = max(search.candidates.unavoidable_loss(Ends.of(pair)) for pair in demand.pairs)
+    return loss == 1 or loss > 1 - demand.required_availability + 1e-12
+
+
+def on_every_route(search: Search, demand: Demand, *, with_changes: bool) -> Entry:
+    """The entry with the highest availability, whether it fits or not."""
+
+    def placement(pair: Pair) -> Placement:
+        ends, bps = Ends.of(pair), needed_bps(pair)
+        own = search.candidates.normal(ends)
+        every = tuple((route, bps) for route in dict.fromkeys([*own, *search.candidates.resilient(ends).routes]))
+        if not search.candidates.is_pinned(ends):
+            return search.odds.placement(Routing(every, {}))
+        # A pinned pair may use other routes only in tables.
+        tables = range(1, len(search.odds.down_by_table) if with_changes else 1)
+        return search.odds.placement(Routing(every[: len(own)], dict.fromkeys(tables, every)))
+
+    return search.book.entry(demand, tuple(map(placement, demand.pairs)))
+
+
+def best_availability(search: Search, strongest: Entry) -> str:
+    demand, topology = strongest.demand, search.topology
+    found = [search.candidates.resilient(Ends.of(pair)) for pair in demand.pairs]
+    best = format_availability(search.odds.availability(strongest.loss))
+    # A cut that no route avoids settles it as well as a complete list of routes does.
+    if all(each.is_complete for each in found) or is_out_of_reach(search, demand):
+        reason = f"the best availability that the network can give is about {best}"
+    else:
+        reason = f"the best availability on the tunnels that were tried is {best}"
+    reason += f", below the {format_availability(demand.required_availability)} asked for"
+    copies = (tuple((route, 1) for route in each.routes) for each in found)
+    cuts = filter(None, (next(likeliest_outages(topology, each, 1), None) for each in copies))
     if weakest := max(cuts, key=lambda outage: outage[1], default=None):
-        reason += f"; its likeliest cut is the loss of {' and '.join(sorted(risks.links_down(weakest[0])))}"
+        reason += f"; its likeliest cut is the loss of {' and '.join(sorted(topology.risks.links_down(weakest[0])))}"
     return reason
 
 
-def _on_every_route(search: Search, pair: Pair) -> Placement:
-    """A pinned pair may use other routes only in tables."""
-    ends, bps, ledger = Ends.of(pair), needed_bps(pair), search.ledger
-    routes = search.candidates.resilient(ends)
-    if not search.candidates.is_pinned(ends):
-        return Placement(dict.fromkeys(routes, bps))
-    normal = dict.fromkeys(search.candidates.normal(ends), bps)
-    spares = {
-        table: {route: bps for route in routes if route not in normal and ledger.alive(route)[table]}
-        for table in range(1, len(ledger.down_by_table))
-    }
-    return Placement(normal, {table: spare for table, spare in spares.items() if spare})
-
-
-def full_links(ledger: Ledger, placements: list[Placement]) -> str:
-    """Where placements that don't fit overflow. With that much more room they would."""
-    free_bps = ledger.free_bps.copy()
-    ledger.reserve(placements)
-    short_bps = -ledger.free_bps
-    ledger.release(placements)
-    arcs = sorted(np.flatnonzero(short_bps.max(axis=1) > 0), key=lambda arc: -short_bps[arc].max())
+def full_links(book: Book, entry: Entry) -> str:
+    """Where an entry that doesn't fit overflows. With that much more room it would fit."""
+    free_bps, mark = book.ledger.free_on(entry.arcs, entry.window), book.mark()
+    book.put(entry)
+    short_bps = -book.ledger.free_on(entry.arcs, entry.window)
+    book.roll_back(mark)
+    tables = np.where(short_bps[:, NORMAL] > 0, NORMAL, short_bps.argmax(1)).tolist()
+    cells = [(row, table) for row, table in enumerate(tables) if short_bps[row, table] > 0]
+    cells.sort(key=lambda cell: (cell[1] != NORMAL, -short_bps[cell]))
     parts = []
-    for arc in arcs[:_LINKS_NAMED]:
-        table = int(np.argmax(short_bps[arc]))
-        (site, link), free = ledger.topology.hops[arc], int(free_bps[arc, table])
-        state = f" while {', '.join(sorted(ledger.down_by_table[table]))} is down" if table else ""
-        needed = format_bandwidth(free + int(short_bps[arc, table]))
+    for row, table in cells[:_LINKS_NAMED]:
+        (site, link), free = book.odds.topology.hops[entry.arcs[row]], int(free_bps[row, table])
+        down = sorted(book.odds.down_by_table[table])
+        state = f" while {' and '.join(down)} {'are' if down[1:] else 'is'} down" if down else ""
+        needed = format_bandwidth(free + int(short_bps[row, table]))
         parts.append(f"link {link} is full from {site}{state} ({format_bandwidth(free)} free, {needed} needed)")
-    if len(arcs) > _LINKS_NAMED:
-        parts.append(f"and so {'is' if len(arcs) == _LINKS_NAMED + 1 else 'are'} {len(arcs) - _LINKS_NAMED} more")
+    if len(cells) > _LINKS_NAMED:
+        parts.append(f"and so {'is' if len(cells) == _LINKS_NAMED + 1 else 'are'} {len(cells) - _LINKS_NAMED} more")
     return "; ".join(parts)

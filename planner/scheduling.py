@@ -1,184 +1,204 @@
-"""Move the admitted demands to the least bandwidth that keeps every certificate.
+"""Move the admitted demands to the least bandwidth (BATE) or the highest availability (TEDAT), keeping every promise.
 
-Availability is not linear in the reservations, so neither program has it as a constraint. The first chooses among
-placements that are each certified already. The second resizes splits, and keeps every set of tunnels that served a
-pair able to serve it. Each answer is rounded, and taken only if it fits exactly.
+A linear program says where each demand should be. They then move in short chains, each of which is kept only if it
+fits, is certified and gains something. So scheduling can stop at any moment.
 """
 
 import itertools
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 
 from wanloom.model.demand import Demand
 from wanloom.model.plan import NORMAL
-from wanloom.planner.admission import Admitted
-from wanloom.planner.ledger import SPARE_COST, Ledger, Placement, needed_bps
-from wanloom.planner.rejection import UNLIMITED_BPS
-from wanloom.planner.search import Search
-from wanloom.planner.solver import LinearProgram
-from wanloom.planner.splitting import whole_bps
-from wanloom.planner.topology import Ends, Route
+from wanloom.planner.book import Entry, Normal, load_of
+from wanloom.planner.deadline import Deadline
+from wanloom.planner.displacement import Displacement
+from wanloom.planner.options import Scheduling
+from wanloom.planner.routing_lp import MAX_PERIODS, Proposals, RoutingProgram, in_empty_network
+from wanloom.planner.search import Search, Terms, needed_bps
+from wanloom.planner.topology import Ends
 from wanloom.progress import Progress, track
 
-_WHOLE = 1 - 1e-7  # A choice this near to 1 counts as made.
-_STAY_BONUS = 1 - 1e-6  # Among equally good placements, a demand keeps its own.
-_MAX_RESIZED_ROUTES = 10  # A pair's serving sets are enumerated.
-_MAX_ROUNDS = 30
-
-Load = tuple[int, int, Route, int]
-"""A column's use of the network: (column, table, route, bps when the column is 1)."""
-
-
-def schedule(search: Search, demands: Sequence[Demand], admitted: Admitted, progress: Progress) -> None:
-    demands = [demand for demand in demands if demand.id in admitted]
-    if demands:
-        options = _options(search, demands, admitted, progress)
-        _apply(search.ledger, admitted, _choose_placements(search.ledger, options))
-        _apply(search.ledger, admitted, _resize_splits(search.ledger, demands, admitted))
+_ROUNDS = 4
+_PASSES = 2
+_MAX_CHAIN = 6
+_MAX_COPIES = 3
+_STAY_BONUS = 1 - 1e-4  # Among equally good routes, a demand keeps its own.
+_WORTHWHILE = 0.9  # A move for availability must leave at most this share of the loss.
 
 
-def _options(
-    search: Search, demands: Sequence[Demand], admitted: Admitted, progress: Progress
-) -> dict[str, list[list[Placement]]]:
-    """Each demand's own placement, then those that it could have in an empty network."""
-    empty = search.on([UNLIMITED_BPS] * len(search.topology.hops))
-    options = {}
-    by_request: dict[object, tuple[Demand, list[list[Placement]]]] = {}
-    for demand in track(demands, "Scheduling", progress):
-        # With no limit on capacity, the bandwidth only scales a placement.
-        request = (demand.required_availability, *map(Ends.of, demand.pairs))
-        if request not in by_request:
-            by_request[request] = demand, empty.alternatives(demand, search.topology.length)
-        first, found = by_request[request]
-        sizes = [(needed_bps(pair), needed_bps(like)) for pair, like in zip(demand.pairs, first.pairs, strict=True)]
-        scaled = ([each.scaled(*size) for each, size in zip(option, sizes, strict=True)] for option in found)
-        options[demand.id] = own = [admitted[demand.id]]
-        own += (option for option in scaled if option not in own)
-    return options
+def bandwidth_used(normal: Normal) -> int:
+    """Bits a second times hops."""
+    return sum(bps * len(route) for reservations in normal for route, bps in reservations)
 
 
-def _choose_placements(ledger: Ledger, options: dict[str, list[list[Placement]]]) -> Admitted:
-    """Minimise sum(bandwidth_used[o] * chosen[o]), where each demand's `chosen` add up to 1.
-
-    A mixture of two placements has no certificate, so the answer is rounded in two ways, and the better is kept.
-    """
-    program, unit_bps = LinearProgram(), int(ledger.capacity_bps.max())
-    columns: dict[str, list[int]] = {}
-    loads: list[Load] = []
-    for name, choices in options.items():
-        costs = [_used(choice) / unit_bps for choice in choices]
-        columns[name] = [program.add_column(cost * (1 if index else _STAY_BONUS)) for index, cost in enumerate(costs)]
-        program.add_row(((column, 1) for column in columns[name]), lower=1, upper=1)
-        for column, choice in zip(columns[name], choices, strict=True):
-            loads += ((column, *entry) for placement in choice for entry in placement.entries())
-    _limit_link_load(program, ledger, loads, [placement for choices in options.values() for placement in choices[0]])
-    roundings = filter(None, (_round(program, columns, boldly=boldly) for boldly in (False, True)))
-    chosen = min(roundings, key=lambda each: sum(_used(options[name][each[name]]) for name in each), default={})
-    moves = {name: options[name][index] for name, index in chosen.items() if index}
-    return moves if sum(_used(new) - _used(options[name][0]) for name, new in moves.items()) < 0 else {}
-
-
-def _round(program: LinearProgram, columns: dict[str, list[int]], *, boldly: bool) -> dict[str, int] | None:
-    """Settle the demands that come out mixed, and solve again, until none is.
-
-    They go back to their own placement, which is always feasible, or, boldly, to the one with the largest share.
-    """
-    ruled_out: set[int] = set()
-    for _ in range(_MAX_ROUNDS):
-        values = program.solve(fixed_at_zero=ruled_out).values
-        if values is None:
-            break
-        likeliest = {name: max(own, key=values.__getitem__) for name, own in columns.items()}
-        mixed = [name for name, column in likeliest.items() if values[column] < _WHOLE]
-        if not mixed:
-            return {name: columns[name].index(column) for name, column in likeliest.items()}
-        for name in mixed:
-            ruled_out.update(set(columns[name]) - {likeliest[name] if boldly else columns[name][0]})
-    return None
-
-
-def _used(placements: Iterable[Placement]) -> float:
-    return sum(placement.bandwidth_used for placement in placements)
-
-
-def _resize_splits(ledger: Ledger, demands: Sequence[Demand], admitted: Admitted) -> Admitted:
-    """Minimise the bandwidth used, with sum(share[r] for r in S) >= 1 for each set S of routes that served a pair."""
-    program, unit_bps = LinearProgram(), int(ledger.capacity_bps.max())
-    loads: list[Load] = []
-    resized = []
-    for demand in demands:
-        for index, (pair, placement) in enumerate(zip(demand.pairs, admitted[demand.id], strict=True)):
-            bps, entries = needed_bps(pair), list(placement.entries())
-            widest = len(placement.normal) + max(map(len, placement.spare_by_table.values()), default=0)
-            if all(part == bps for *_, part in entries) or widest > _MAX_RESIZED_ROUTES:
-                continue
-            costs = (bps / unit_bps * len(route.arcs) * (SPARE_COST if table else 1) for table, route, _ in entries)
-            columns = [program.add_column(cost) for cost in costs]
-            loads += ((column, table, route, bps) for column, (table, route, _) in zip(columns, entries, strict=True))
-            serving_sets = list(_serving_sets(ledger, placement, bps))
-            for members in serving_sets:
-                program.add_row(((columns[member], 1) for member in members), lower=1)
-            resized.append((demand.id, index, placement, bps, columns, serving_sets))
-    if not resized:
-        return {}
-    _limit_link_load(program, ledger, loads, [placement for _, _, placement, *_ in resized])
-    values = program.solve().values
-    moves: Admitted = {}
-    for name, index, placement, bps, columns, serving_sets in resized if values else ():
-        assert values is not None
-        sizes = whole_bps([values[column] for column in columns], serving_sets, bps)
-        by_table: dict[int, dict[Route, int]] = defaultdict(dict)
-        for (table, route, _), size in zip(placement.entries(), sizes, strict=True):
-            if size:
-                by_table[table][route] = size
-        moves.setdefault(name, list(admitted[name]))[index] = Placement(by_table.pop(NORMAL), dict(by_table))
-    return moves
-
-
-def _serving_sets(ledger: Ledger, placement: Placement, bandwidth_bps: int) -> Iterator[list[int]]:
-    """The smallest sets of the placement's entries that serve the pair, in each table that the pair has."""
-    entries = list(placement.entries())
-    for table in (NORMAL, *placement.spare_by_table):
-        live = ledger.in_table(placement, table)
-        for size in range(1, len(live) + 1):
-            for routes in itertools.combinations(live, size):
-                parts = [live[route] for route in routes]
-                if sum(parts) >= bandwidth_bps > sum(parts) - min(parts):
-                    yield [i for i, (own, route, _) in enumerate(entries) if own in (NORMAL, table) and route in routes]
-
-
-def _limit_link_load(program: LinearProgram, ledger: Ledger, loads: Iterable[Load], movable: list[Placement]) -> None:
-    """For each arc and table: normal[arc] - the normal load that the table finds dead + its spares <= room.
-
-    `normal[arc]` is a column of its own, which keeps the rows short. Room is what is free with `movable` released.
-    """
-    ledger.release(movable)
-    capacity = np.maximum(ledger.capacity_bps, 1)
-    room = ledger.free_bps / capacity[:, None]
-    ledger.reserve(movable)
-    terms: dict[int, dict[int, dict[int, float]]] = defaultdict(lambda: defaultdict(lambda: defaultdict(float)))
-    for column, table, route, bps in loads:
-        dead_in = np.flatnonzero(~ledger.alive(route)).tolist() if table == NORMAL else []
-        for arc in route.arcs:
-            share = bps / int(capacity[arc])
-            terms[arc][table][column] += share
-            for dead in dead_in:
-                terms[arc][dead][column] -= share
-    for arc, by_table in terms.items():
-        normal = program.add_column(0)
-        program.add_row([(normal, -1), *by_table.pop(NORMAL, {}).items()], lower=0, upper=0)
-        program.add_row([(normal, 1)], upper=float(np.delete(room[arc], list(by_table)).min()))
-        for table, changes in by_table.items():
-            program.add_row([(normal, 1), *changes.items()], upper=float(room[arc, table]))
-
-
-def _apply(ledger: Ledger, admitted: Admitted, moves: Admitted) -> None:
-    """All moves at once, or, if rounding overfilled a link, each that fits and saves bandwidth by itself."""
-    if ledger.exchange([p for name in moves for p in admitted[name]], [p for new in moves.values() for p in new]):
-        admitted.update(moves)
+def schedule(search: Search, goal: Scheduling, deadline: Deadline, progress: Progress) -> None:
+    """Pinned demands keep their normal reservations."""
+    book = search.book
+    names = sorted(book.entry_by_id.keys() - book.pinned)
+    if not names or deadline.stops_work():
         return
-    for name, new in moves.items():
-        if _used(new) < _used(admitted[name]) and ledger.exchange(admitted[name], new):
-            admitted[name] = new
+    scheduler = (_ForBandwidth if goal == "bandwidth" else _ForAvailability)(search, deadline)
+    target_by_id = scheduler.advice([book.entry_by_id[name] for name in names])
+    for _ in range(_PASSES):
+        gain_by_id = {name: scheduler.gain(name, normal) for name, normal in target_by_id.items()}
+        movers = sorted((name for name in gain_by_id if gain_by_id[name] > 0), key=lambda name: -gain_by_id[name])
+        for name in track(movers, "Scheduling", progress):
+            if name in target_by_id and not deadline.stops_work():
+                scheduler.move(name, target_by_id)
+    scheduler.finish(names)
+
+
+class _ForBandwidth:
+    def __init__(self, search: Search, deadline: Deadline) -> None:
+        self._search = search
+        self._book = search.book
+        self._deadline = deadline
+        self._unit_bps = float(search.topology.capacity_bps.max())
+        self._empty = in_empty_network(search)
+
+    def _cost(self, demand: Demand, normal: Normal) -> float:
+        return bandwidth_used(normal) / self._unit_bps
+
+    def _real_cost(self, entry: Entry) -> float:
+        return self._cost(entry.demand, entry.normal)
+
+    def gain(self, name: str, normal: Normal) -> float:
+        entry = self._book.entry_by_id[name]
+        return self._cost(entry.demand, entry.normal) - self._cost(entry.demand, normal)
+
+    def advice(self, entries: list[Entry]) -> dict[str, Normal]:
+        """For the demands that the linear program would move, where to."""
+        ledger = self._book.ledger
+        periods = ledger.busiest_periods((each.window for each in self._book.entry_by_id.values()), MAX_PERIODS)
+        room_bps = ledger.free_bps[periods, :, NORMAL].astype(float)
+        loads = [load_of(entry.normal) for entry in entries]
+        for entry, load in zip(entries, loads, strict=True):
+            span = ledger.periods(entry.window)
+            room_bps[slice(*np.searchsorted(periods, (span.start, span.stop))), list(load)] += list(load.values())
+        program = RoutingProgram(ledger, [entry.demand for entry in entries], periods, room_bps, may_reject=False)
+        for index, entry in enumerate(entries):
+            program.offer(index, entry.normal, self._cost(entry.demand, entry.normal) * _STAY_BONUS)
+        for number in range(_ROUNDS):
+            if not self._add_columns(program, entries, number) or not program.solve(self._deadline):
+                break
+        program.solve_whole(self._empty, lambda i, normal: self._cost(entries[i].demand, normal), self._deadline)
+        chosen = ((entry, program.likeliest(index)[0]) for index, entry in enumerate(entries))
+        return {entry.demand.id: normal for entry, normal in chosen if normal and normal != entry.normal}
+
+    def _add_columns(self, program: RoutingProgram, entries: list[Entry], round_number: int) -> bool:
+        added = False
+        for prices, indexes in program.groups():
+            proposals = Proposals(self._empty, np.array(self._search.topology.length) + prices * self._unit_bps)
+            for index in indexes if not round_number or prices.any() else ():
+                if self._deadline.stops_work():
+                    return False
+                demand = entries[index].demand
+                for normal in self._proposed(entries[index], proposals, round_number):
+                    added |= program.offer(index, normal, self._cost(demand, normal), prices)
+        return added
+
+    def _proposed(self, entry: Entry, proposals: Proposals, round_number: int) -> Iterator[Normal]:
+        normal = proposals.single_routes(entry.demand)
+        if normal or (not round_number and (normal := proposals.certified(entry.demand))):
+            yield normal
+
+    def move(self, name: str, target_by_id: dict[str, Normal]) -> None:
+        """Move the demand, with those that must leave first, and forget the targets that need no further try."""
+        book = self._book
+        if not (chain := self._chain(name, target_by_id)):
+            return
+        mark, old = book.mark(), [book.entry_by_id[each] for each in chain]
+        for each in chain:
+            book.remove(each)
+        moved = all(self._place(entry, target_by_id[entry.demand.id]) for entry in old)
+        if not moved or sum(self._real_cost(book.entry_by_id[each]) for each in chain) >= sum(
+            map(self._real_cost, old)
+        ):
+            book.roll_back(mark)
+            chain = [name]
+        for each in chain:
+            del target_by_id[each]
+
+    def _chain(self, name: str, target_by_id: dict[str, Normal]) -> list[str] | None:
+        """Demands whose moves together fit in the normal state, and gain something."""
+        book, chain, rise = self._book, [name], Counter[int]()
+        window = book.entry_by_id[name].window
+        free_bps = book.ledger.free_in(NORMAL, window)
+        while len(chain) <= _MAX_CHAIN:
+            rise.update(load_of(target_by_id[chain[-1]]))
+            rise.subtract(load_of(book.entry_by_id[chain[-1]].normal))
+            full = next((arc for arc, bps in rise.items() if bps > free_bps[arc]), None)
+            if full is None:
+                return chain if sum(self.gain(each, target_by_id[each]) for each in chain) > 0 else None
+            leavers = (
+                (self.gain(other, target_by_id[other]) / user.demand.bandwidth_bps, user.demand.bandwidth_bps, other)
+                for user in book.users(full, window)
+                if (other := user.demand.id) in target_by_id and other not in chain and full in user.normal_arcs
+                if not any(full in route for reservations in target_by_id[other] for route, _ in reservations)
+            )
+            if not (leaver := max(leavers, default=None)):
+                return None
+            chain.append(leaver[2])
+        return None
+
+    def _place(self, entry: Entry, normal: Normal) -> bool:
+        terms = Terms(normal=normal)
+        return self._book.put_if_kept(self._search.place(entry.demand, terms)) or Displacement(self._search).admit(
+            entry.demand, terms, may_reroute=False
+        )
+
+    def finish(self, names: list[str]) -> None:
+        """The program knows only routes that ignore capacity. So a split pair is placed anew, in the room there is."""
+        book = self._book
+        terms = Terms(prices=book.ledger.flat_prices(np.array(self._search.topology.length)))
+        for name in names:
+            entry = book.entry_by_id[name]
+            pairs = zip(entry.demand.pairs, entry.normal, strict=True)
+            if any(bps < needed_bps(pair) for pair, own in pairs for _, bps in own) and not self._deadline.stops_work():
+                mark = book.mark()
+                book.remove(name)
+                new = self._search.place(entry.demand, terms)
+                if not (new and self._real_cost(new) < self._real_cost(entry) and book.put_if_kept(new)):
+                    book.roll_back(mark)
+
+
+class _ForAvailability(_ForBandwidth):
+    """It minimises the sum of the demands' losses. The book holds recovery already, so no move takes that away."""
+
+    def _cost(self, demand: Demand, normal: Normal) -> float:
+        pairs = zip(demand.pairs, normal, strict=True)
+        loss = sum(self._search.odds.loss(own, pair.bandwidth_bps).sum() for pair, own in pairs)
+        return float(loss / (self._search.topology.unreliability.mean() or 1))
+
+    def _real_cost(self, entry: Entry) -> float:
+        return float(entry.loss.sum())
+
+    def _proposed(self, entry: Entry, proposals: Proposals, round_number: int) -> Iterator[Normal]:
+        """Ever more standing copies, each time the one that leaves the least loss."""
+        if round_number:
+            return
+        odds = self._search.odds
+        for starts in ([()] * len(entry.normal), [own[:1] for own in entry.normal]):
+            normal = list(starts)
+            for _, (index, pair) in itertools.product(range(_MAX_COPIES), enumerate(entry.demand.pairs)):
+                bps, own = needed_bps(pair), dict(normal[index])
+                routes = (route for route in self._search.candidates.normal(Ends.of(pair)) if route not in own)
+                wider = (tuple((each, bps) for each in (*own, route)) for route in routes)
+                normal[index] = min(wider, key=lambda each: odds.loss(each, bps).sum(), default=normal[index])
+                if index == len(normal) - 1:
+                    yield tuple(normal)
+
+    def _place(self, entry: Entry, normal: Normal) -> bool:
+        """Asks for a higher target, so that no table is given up for a lower price."""
+        odds, demand = self._search.odds, entry.demand
+        standing = sum(odds.loss(own, pair.bandwidth_bps).sum() for pair, own in zip(demand.pairs, normal, strict=True))
+        loss = min(float(standing) * 1.001, _WORTHWHILE * float(entry.loss.sum()))
+        stricter = demand.model_copy(update={"required_availability": 1 - loss})
+        found = self._search.place(stricter, Terms(normal=normal))
+        return found is not None and self._book.put_if_kept(self._book.entry(demand, found.placements, found.loss))
+
+    def finish(self, names: list[str]) -> None:
+        """Nothing is left to do."""

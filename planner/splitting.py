@@ -1,59 +1,120 @@
-"""Normal reservations on several tunnels at once, for a pair that no single tunnel can carry or protect."""
+"""Reservations on several tunnels at once, for a pair that no single tunnel can carry or protect."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from wanloom.planner.ledger import Ledger, Placement, Reservations
+from wanloom.model.availability import Vector
+from wanloom.planner.odds import Amounts, Odds
 from wanloom.planner.solver import LinearProgram
-from wanloom.planner.topology import Route, Weights
+from wanloom.planner.topology import BLOCKED, Ends, Reservations, Route, Topology
+from wanloom.planner.tunnels import likeliest_outages
+
+MAX_PIECES = 8
+_SMALLEST_PIECE = 1 / 32
+_LARGE = 0.15  # Of a link.
+_NEGLIGIBLE = 1e-3  # Of an allowance.
+_MAX_OUTAGES_SURVIVED = 16
+_MENDED_BY_TABLES = 0.99  # At best, of an outage that the normal reservations don't survive.
 
 
-def cheapest_split(
-    ledger: Ledger, routes: Sequence[Route], prices: Weights, bandwidth_bps: int, outages: Sequence[int]
-) -> Reservations | None:
+class Space(NamedTuple):
+    """What a pair needs, and by arc the prices and the room that it has for that."""
+
+    ends: Ends
+    prices: Vector
+    free_bps: Amounts
+    bandwidth_bps: int
+
+
+def pieces(topology: Topology, space: Space, among: Sequence[Route] | None = None) -> Reservations:
+    """Cheap routes that fit and together carry the pair: one, if one can. Nothing, if they can't."""
+    free, found = space.free_bps.copy(), dict[Route, int]()
+    wanted_bps = least_bps = space.bandwidth_bps
+    smallest_bps = max(1, int(wanted_bps * _SMALLEST_PIECE))
+    while wanted_bps > 0:
+        route = cheapest_of(topology, space.ends, np.where(free >= least_bps, space.prices, BLOCKED), among)
+        if route and len(found) < MAX_PIECES:
+            found[route] = bps = min(wanted_bps, int(free.take(route).min()))
+            free[list(route)] -= bps
+            wanted_bps -= bps
+            least_bps = min(least_bps, wanted_bps)
+        elif least_bps > smallest_bps:
+            least_bps = smallest_bps
+        else:
+            return ()
+    return tuple(found.items())
+
+
+def cheapest_of(topology: Topology, ends: Ends, weights: Vector, among: Sequence[Route] | None) -> Route | None:
+    """The cheapest of these routes, or with None of all."""
+    if among is None:
+        return topology.cheapest(ends, weights.tolist())
+    usable = ((cost, route) for route in among if (cost := weights.take(route).sum()) < BLOCKED)
+    return min(usable, default=(0, None))[1]
+
+
+def is_worth_protecting(topology: Topology, split: Reservations, bandwidth_bps: int) -> bool:
+    """`protected_splits` is slow. It pays for a pair that is large for its links, and has few enough ways to fail."""
+    arcs = [arc for route, _ in split for arc in route]
+    return len(arcs) <= _MAX_OUTAGES_SURVIVED and bandwidth_bps >= _LARGE * topology.capacity_bps.take(arcs).min()
+
+
+def protected_splits(
+    odds: Odds, space: Space, routes: list[Route], allowance: float, *, may_add_routes: bool
+) -> Iterator[Reservations]:
+    """Normal reservations that survive one more outage at a time, likeliest first."""
+    topology = odds.topology
+    unmended = 1 - _MENDED_BY_TABLES if len(odds.down_by_table) > 1 else 1
+    survived, fatal = [0], set[int]()
+    split = _cheapest_split(topology, space, routes, survived)
+    while split and len(survived) <= _MAX_OUTAGES_SURVIVED and len(split) <= MAX_PIECES:
+        yield split
+        for failed, probability in likeliest_outages(topology, split, space.bandwidth_bps, allowance * _NEGLIGIBLE):
+            if failed in fatal:
+                continue
+            if may_add_routes:
+                prices = np.array(topology.without(space.prices.tolist(), topology.risks.links_down(failed)))
+                routes = list(dict.fromkeys([*routes, *dict(pieces(topology, space._replace(prices=prices)))]))
+            if stronger := _cheapest_split(topology, space, routes, [*survived, failed]):
+                split = stronger
+                survived.append(failed)
+                break
+            fatal.add(failed)
+            if len(fatal) > _MAX_OUTAGES_SURVIVED or probability * unmended > allowance:
+                return
+        else:
+            return
+
+
+def _cheapest_split(topology: Topology, space: Space, routes: Sequence[Route], outages: Sequence[int]) -> Reservations:
     """The cheapest reservations that fit, and leave the whole bandwidth when any one of `outages` happens.
 
     Each outage is a set of risks. Columns are shares of the bandwidth.
     """
-    room = {route: bps for route in routes if (bps := ledger.room_bps(route)) > 0}
-    routes = list(room)
-    survivors = [[index for index, route in enumerate(routes) if not route.risks & failed] for failed in outages]
-    if any(sum(room[routes[index]] for index in live) < bandwidth_bps for live in survivors):
-        return None
+    _, prices, free_bps, bps = space
+    room = {route: least for route in routes if (least := int(free_bps.take(route).min())) > 0}
+    routes, masks = list(room), [topology.risks_of(route) for route in room]
+    survivors = [[index for index, mask in enumerate(masks) if not mask & failed] for failed in outages]
+    if any(sum(room[routes[index]] for index in live) < bps for live in survivors):
+        return ()
     program = LinearProgram()
-    costs = [sum(prices[arc] for arc in route.arcs) for route in routes]
+    costs = [float(prices.take(route).sum()) for route in routes]
     for cost in costs:
         program.add_column(cost / min(costs))
     for live in survivors:
         program.add_row(((index, 1) for index in live), lower=1)
-    _limit_link_load(program, ledger, routes, bandwidth_bps)
-    shares = program.solve().values
-    if shares is None:
-        return None
-    reservations = {
-        route: bps for route, bps in zip(routes, whole_bps(shares, survivors, bandwidth_bps), strict=True) if bps
-    }
-    if not ledger.exchange([], [Placement(reservations)]):
-        return None
-    ledger.release([Placement(reservations)])
-    return reservations
-
-
-def _limit_link_load(program: LinearProgram, ledger: Ledger, routes: Sequence[Route], bandwidth_bps: int) -> None:
-    """For each arc and table: sum(share[r] for live routes r over the arc) * bandwidth <= free[arc, table]."""
     users_by_arc: dict[int, list[int]] = {}
     for index, route in enumerate(routes):
-        for arc in route.arcs:
+        for arc in route:
             users_by_arc.setdefault(arc, []).append(index)
-    least_by_users: dict[tuple[int, ...], int] = {}
     for arc, users in users_by_arc.items():
-        free = ledger.free_bps[arc]
-        for table in np.flatnonzero(free < bandwidth_bps * len(users)):
-            live = tuple(index for index in users if ledger.alive(routes[index])[table])
-            least_by_users[live] = min(int(free[table]), least_by_users.get(live, int(free[table])))
-    for live, free_bps in least_by_users.items():
-        program.add_row(((index, 1) for index in live), upper=free_bps / bandwidth_bps)
+        if free_bps[arc] < bps * len(users):
+            program.add_row(((index, 1) for index in users), upper=free_bps[arc] / bps)
+    if (shares := program.solve().values) is None:
+        return ()
+    return tuple((route, part) for route, part in zip(routes, whole_bps(shares, survivors, bps), strict=True) if part)
 
 
 def whole_bps(shares: Sequence[float], serving_sets: Sequence[Sequence[int]], bandwidth_bps: int) -> list[int]:

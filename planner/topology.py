@@ -1,13 +1,17 @@
-"""The network as numbered arcs, and the search for routes in it."""
+"""The network as numbered arcs, and the search for routes in it.
 
-import itertools
+Dijkstra's algorithm is written out here: a plan runs it millions of times, and a library call costs several times more.
+"""
+
 import math
-from collections.abc import Sequence, Set
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+from heapq import heappop, heappush
+from typing import NamedTuple
 
-import networkx as nx
+import numpy as np
 
+from wanloom.model.availability import Vector
 from wanloom.model.demand import LATENCY_TOLERANCE_MS, Pair
 from wanloom.model.network import Hop, Network, Tunnel
 from wanloom.model.risks import Risks, bits
@@ -15,16 +19,14 @@ from wanloom.model.risks import Risks, bits
 BLOCKED = math.inf
 Weights = Sequence[float]
 """A cost for each arc, or BLOCKED."""
+Route = tuple[int, ...]
+"""A tunnel as the planner sees it: its arcs."""
+Reservations = tuple[tuple[Route, int], ...]
+"""Routes, each with its bits a second."""
 
-
-@dataclass(frozen=True, eq=False)
-class Route:
-    """A tunnel as the planner sees it. There is one object for each walk, so identity is equality."""
-
-    tunnel: Tunnel
-    arcs: list[int]
-    risks: int
-    latency_ms: float
+_NOWHERE = -1
+_Exits = list[list[tuple[int, int]]]
+"""For each site, its arcs with the sites that they lead to."""
 
 
 class Ends(NamedTuple):
@@ -32,17 +34,24 @@ class Ends(NamedTuple):
 
     src: str
     dst: str
-    avoid: frozenset[str]
-    max_latency_ms: float
+    avoid: frozenset[str] = frozenset()
+    max_latency_ms: float = math.inf
 
     @classmethod
     def of(cls, pair: Pair) -> "Ends":
         limit = math.inf if pair.max_latency_ms is None else pair.max_latency_ms
         return cls(pair.src, pair.dst, frozenset(pair.avoid), limit)
 
-    def allows(self, route: Route) -> bool:
-        crosses = any(name in self.avoid for name in (*route.tunnel.sites, *route.tunnel.links))
-        return not crosses and route.latency_ms <= self.max_latency_ms + LATENCY_TOLERANCE_MS
+    @property
+    def is_bounded(self) -> bool:
+        return bool(self.avoid) or self.max_latency_ms < math.inf
+
+
+class Tree(NamedTuple):
+    """The cheapest ways from one site: for each site its distance, and the arc that leads into it."""
+
+    distance: list[float]
+    via: list[int]
 
 
 class Topology:
@@ -53,71 +62,125 @@ class Topology:
         self.risks = Risks(network)
         self.hops = [Hop(site, link.name) for link in network.links for site in (link.a, link.b)]
         self.arc_by_hop = {hop: arc for arc, hop in enumerate(self.hops)}
+        self.number_by_site = {site.name: number for number, site in enumerate(network.sites)}
+        self.tails = [self.number_by_site[hop.site] for hop in self.hops]
+        self.heads = [self.tails[arc ^ 1] for arc in range(len(self.hops))]
         links = [network.link_by_name[hop.link] for hop in self.hops]
-        self.heads = [link.far_end(hop.site) for hop, link in zip(self.hops, links, strict=True)]
-        self.capacity_bps = [int(link.capacity_from(hop.site)) for hop, link in zip(self.hops, links, strict=True)]
+        capacities = [link.capacity_from(hop.site) for hop, link in zip(self.hops, links, strict=True)]
+        self.capacity_bps = np.array(capacities, dtype=np.int64)
         self.latency_ms = [link.latency_ms or 0.0 for link in links]
         self.risks_by_arc = [self.risks.of([hop.link]) for hop in self.hops]
-        self.unreliability = [sum(self.risks.probability[risk] for risk in bits(mask)) for mask in self.risks_by_arc]
+        self.risk_probability = np.array(self.risks.probability, dtype=np.float64)
+        exposures = [(arc, risk) for arc, mask in enumerate(self.risks_by_arc) for risk in bits(mask)]
+        self._exposed_arcs, self._exposing_risks = np.array(exposures, dtype=np.intp).reshape(-1, 2).T
+        self.unreliability = self.by_arc(self.risk_probability)
         # Hops first; reliability breaks ties.
-        worst = max(self.unreliability, default=0) or 1
-        self.length = [1 + 0.01 * chance / worst for chance in self.unreliability]
-        self._graph: nx.DiGraph[str] = nx.DiGraph()
-        self._graph.add_nodes_from(network.site_by_name)
-        self._arcs_by_name: dict[str, list[int]] = {}
-        for arc, ((site, link), head) in enumerate(zip(self.hops, self.heads, strict=True)):
-            for name in (site, link):
-                self._arcs_by_name.setdefault(name, []).append(arc)
+        self.length: list[float] = (1 + 0.01 * self.unreliability / (self.unreliability.max(initial=0) or 1)).tolist()
+        self.exits: _Exits = [[] for _ in network.sites]
+        self._exits_ignoring_capacity: _Exits = [[] for _ in network.sites]
+        self._arcs_by_link = {link.name: (2 * i, 2 * i + 1) for i, link in enumerate(network.links)}
+        for arc, (tail, head) in enumerate(zip(self.tails, self.heads, strict=True)):
+            self._exits_ignoring_capacity[tail].append((arc, head))
             if self.capacity_bps[arc]:
-                parallel = self._graph.get_edge_data(site, head, {}).get("arcs", [])
-                self._graph.add_edge(site, head, arcs=[*parallel, arc])
-        self._route_by_arcs: dict[tuple[int, ...], Route] = {}
+                self.exits[tail].append((arc, head))
+        self._no_estimates = [0.0] * len(network.sites)
+        self._length_to = lru_cache(maxsize=None)(self._find_lengths_to)
 
-    def route(self, arcs: Sequence[int]) -> Route:
-        key = tuple(arcs)
-        if key not in self._route_by_arcs:
-            sites = (self.hops[arcs[0]].site, *(self.heads[arc] for arc in arcs))
-            tunnel = Tunnel(sites=sites, links=tuple(self.hops[arc].link for arc in arcs))
-            latency_ms = self.network.latency_ms(tunnel.links)
-            self._route_by_arcs[key] = Route(tunnel, list(arcs), self.risks.of(tunnel.links), latency_ms)
-        return self._route_by_arcs[key]
+    def __reduce__(self) -> tuple[type["Topology"], tuple[Network]]:
+        return Topology, (self.network,)
 
-    def without(self, weights: Weights, links: Set[str]) -> list[float]:
+    def by_arc(self, by_risk: Vector) -> Vector:
+        """For each arc, the sum over the risks that take it down."""
+        return np.bincount(self._exposed_arcs, by_risk[self._exposing_risks], len(self.hops)).astype(np.float64)
+
+    def risks_of(self, route: Route) -> int:
+        mask = 0
+        for arc in route:
+            mask |= self.risks_by_arc[arc]
+        return mask
+
+    def arcs_of(self, links: Iterable[str]) -> list[int]:
+        return [arc for link in links for arc in self._arcs_by_link[link]]
+
+    def latency_of(self, route: Route) -> float:
+        return sum(map(self.latency_ms.__getitem__, route))
+
+    def tunnel(self, route: Route) -> Tunnel:
+        sites, links = zip(*map(self.hops.__getitem__, route), strict=True)
+        return Tunnel.model_construct(sites=(*sites, self.hops[route[-1] ^ 1].site), links=links)
+
+    def route(self, tunnel: Tunnel) -> Route | None:
+        """None if this network has no such walk."""
+        route = tuple(self.arc_by_hop[hop] for hop in tunnel.hops if hop in self.arc_by_hop)
+        return route if route and self.tunnel(route) == tunnel else None
+
+    def allows(self, ends: Ends, route: Route) -> bool:
+        crosses = ends.avoid and any(not ends.avoid.isdisjoint(self.hops[arc]) for arc in route)
+        return not crosses and self.latency_of(route) <= ends.max_latency_ms + LATENCY_TOLERANCE_MS
+
+    def without(self, weights: Weights, links: Iterable[str]) -> list[float]:
         """The weights with both directions of these links blocked."""
         changed = list(weights)
-        for name in links:
-            link = self.network.link_by_name[name]
-            changed[self.arc_by_hop[Hop(link.a, name)]] = changed[self.arc_by_hop[Hop(link.b, name)]] = BLOCKED
+        for arc in self.arcs_of(links):
+            changed[arc] = BLOCKED
         return changed
 
-    def cheapest(self, ends: Ends, weights: Weights) -> Route | None:
-        """A cheap route within the bounds. None means that there is no route at all over the unblocked arcs."""
+    def cheapest(self, ends: Ends, weights: Weights, *, above_length: bool = False) -> Route | None:
+        """A cheap route within the bounds. None means that there is no route at all over the unblocked arcs.
+
+        `above_length` promises that no weight is below its arc's `length`, which lets the search aim at its goal.
+        """
         if ends.avoid:
-            avoided = {arc for name in ends.avoid for arc in self._arcs_by_name.get(name, ())}
-            weights = [BLOCKED if arc in avoided else weight for arc, weight in enumerate(weights)]
-        route = self._shortest(ends, weights)
-        if route is None or ends.allows(route):
+            weights = self.without(weights, ends.avoid & self._arcs_by_link.keys())
+            for site in ends.avoid & self.number_by_site.keys():
+                for arc, _ in self.exits[self.number_by_site[site]]:
+                    weights[arc] = BLOCKED
+        src, dst = self.number_by_site[ends.src], self.number_by_site[ends.dst]
+        estimates = self._length_to(dst) if above_length else self._no_estimates
+        route = self.walk(_grow(self.exits, src, dst, weights, estimates), dst)
+        if route is None or ends.max_latency_ms == math.inf or self.allows(ends, route):
             return route
         # Too slow: shift the weight towards latency, and in the end go by latency alone.
-        ms_per_cost = route.latency_ms / (sum(weights[arc] for arc in route.arcs) or 1)
+        ms_per_cost = self.latency_of(route) / (sum(map(weights.__getitem__, route)) or 1)
         for share in (1, 0.25, 0):
             mixed = [
                 BLOCKED if weight == BLOCKED else latency + share * ms_per_cost * weight
                 for weight, latency in zip(weights, self.latency_ms, strict=True)
             ]
-            route = self._shortest(ends, mixed)
-            if route and ends.allows(route):
+            route = self.walk(_grow(self.exits, src, dst, mixed, self._no_estimates), dst)
+            if route and self.allows(ends, route):
                 return route
         return None
 
-    def _shortest(self, ends: Ends, weights: Weights) -> Route | None:
-        def weight(tail: str, head: str, edge: dict[str, Any]) -> float | None:
-            least: float = min(map(weights.__getitem__, edge["arcs"]))
-            return None if least == BLOCKED else least
+    def tree(self, src: int, weights: Weights) -> Tree:
+        return _grow(self.exits, src, _NOWHERE, weights, self._no_estimates)
 
-        try:
-            _, sites = nx.bidirectional_dijkstra(self._graph, ends.src, ends.dst, weight)
-        except nx.NetworkXNoPath:
-            return None
-        edges = (self._graph[tail][head]["arcs"] for tail, head in itertools.pairwise(sites))
-        return self.route([min(arcs, key=weights.__getitem__) for arcs in edges])
+    def walk(self, tree: Tree, dst: int) -> Route | None:
+        """The tree's way to a site other than its root."""
+        arcs, via, tails = [], tree.via, self.tails
+        while (arc := via[dst]) != _NOWHERE:
+            arcs.append(arc)
+            dst = tails[arc]
+        return tuple(arcs[::-1]) or None
+
+    def _find_lengths_to(self, dst: int) -> list[float]:
+        return _grow(self._exits_ignoring_capacity, dst, _NOWHERE, self.length, self._no_estimates).distance
+
+
+def _grow(exits: _Exits, src: int, dst: int, weights: Weights, estimates: list[float]) -> Tree:
+    """Grows the tree until it reaches `dst`. `estimates` are lower bounds on each site's distance to that."""
+    distance, via = [BLOCKED] * len(exits), [_NOWHERE] * len(exits)
+    distance[src] = 0
+    frontier = [(estimates[src], src)]
+    while frontier:
+        promise, site = heappop(frontier)
+        if site == dst:
+            break
+        so_far = distance[site]
+        if promise > so_far + estimates[site]:
+            continue
+        for arc, head in exits[site]:
+            if (further := so_far + weights[arc]) < distance[head]:
+                distance[head], via[head] = further, arc
+                heappush(frontier, (further + estimates[head], head))
+    return Tree(distance, via)

@@ -1,121 +1,216 @@
-"""Candidate tunnels: a few for each pair that are short, reliable, and don't fail together."""
+"""Candidate tunnels: a few for each pair, chosen from the network alone."""
 
 import heapq
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+import itertools
+from collections.abc import Iterable, Iterator
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
-from wanloom.model.risks import Risks, bits
-from wanloom.planner.topology import BLOCKED, Ends, Route, Topology, Weights
+from wanloom.model.risks import bits
+from wanloom.planner.executor import Executor
+from wanloom.planner.oblivious import ObliviousRouting
+from wanloom.planner.options import TunnelSelection
+from wanloom.planner.topology import Ends, Reservations, Route, Topology
 
-DIVERSE_ROUTES = 4
+ROUTES = 4
 MAX_ROUTES = 12
-MAX_PIECES = 8
 _SHARED_RISK_PENALTY = 8.0  # In hops: a detour this much longer is still preferred to sharing a risk.
 _MAX_STATES_TRIED = 3000
+_MAX_ARCS_STUDIED = 40
+_MAX_PATHS_TRIED = 200
+_NEGLIGIBLE = 1e-4  # Next to the outages that no route can mend.
+_MAX_CACHED_ENDS = 100_000
 
 
-def likeliest_outages(risks: Risks, bps_by_route: Mapping[Route, int], needed_bps: int) -> Iterator[tuple[int, float]]:
+def likeliest_outages(
+    topology: Topology, reservations: Reservations, needed_bps: int, least_probability: float = 0
+) -> Iterator[tuple[int, float]]:
     """The smallest sets of risks that leave less than `needed_bps`, with their probabilities, likeliest first."""
+    probability = topology.risks.probability
+    exposed_bps = [(topology.risks_of(route), bps) for route, bps in reservations]
     pending, seen, found = [(-1.0, 0)], {0}, list[int]()
     for _ in range(_MAX_STATES_TRIED):
-        if not pending:
+        if not pending or -pending[0][0] < least_probability:
             return
         weight, failed = heapq.heappop(pending)
         if any(failed & outage == outage for outage in found):
             continue
-        live = [route for route in bps_by_route if not route.risks & failed]
-        total = sum(bps_by_route[route] for route in live)
-        if total < needed_bps:
+        # Any outage must hit one of a set of routes that suffices, so only their risks are tried next.
+        exposed, covered = 0, 0
+        for mask, bps in exposed_bps:
+            if covered < needed_bps and not mask & failed:
+                exposed, covered = exposed | mask, covered + bps
+        if covered < needed_bps:
             found.append(failed)
             yield failed, -weight
             continue
-        # Any outage must hit one of a set of routes that suffices, so only their risks are tried next.
-        exposed, covered = 0, 0
-        while covered < needed_bps:
-            route = live.pop(0)
-            exposed, covered = exposed | route.risks, covered + bps_by_route[route]
         for risk in bits(exposed):
-            if risks.probability[risk] and (larger := failed | 1 << risk) not in seen:
+            if probability[risk] and (larger := failed | 1 << risk) not in seen:
                 seen.add(larger)
-                heapq.heappush(pending, (weight * risks.probability[risk], larger))
+                heapq.heappush(pending, (weight * probability[risk], larger))
 
 
-def pieces(
-    topology: Topology, ends: Ends, prices: Weights, free_bps: Sequence[int], wanted_bps: int
-) -> dict[Route, int]:
-    """Cheap routes that fit in `free_bps` and together carry as much of `wanted_bps` as they can: one, if one can."""
-    free, found = list(free_bps), dict[Route, int]()
-    least_bps = wanted_bps
-    while wanted_bps > 0 and len(found) < MAX_PIECES:
-        route = topology.cheapest(ends, [p if f >= least_bps else BLOCKED for p, f in zip(prices, free, strict=True)])
-        if route is None:
-            if least_bps <= (smallest := max(1, wanted_bps // (4 * MAX_PIECES))):
-                break
-            least_bps = smallest
-            continue
-        found[route] = bps = min(wanted_bps, *(free[arc] for arc in route.arcs))
-        for arc in route.arcs:
-            free[arc] -= bps
-        wanted_bps -= bps
-        least_bps = min(least_bps, wanted_bps)
-    return found
+class Resilient(NamedTuple):
+    """If `is_complete`, one of the routes is alive in all but a negligible part of the states that connect the ends."""
+
+    routes: list[Route]
+    is_complete: bool
 
 
 class Candidates:
-    """Routes by the ends that they join, found once and remembered."""
+    """Routes by the ends that they join, found once and remembered.
 
-    def __init__(self, topology: Topology) -> None:
+    With the selection "diverse", the search also generates routes from its prices. With the others it may not.
+    """
+
+    def __init__(self, topology: Topology, selection: TunnelSelection) -> None:
+        self.generates = selection == "diverse"
         self._topology = topology
+        self._selection = selection
         self._pinned: dict[tuple[str, str], list[Route]] = {}
         for tunnel in topology.network.tunnels:
-            route = topology.route([topology.arc_by_hop[hop] for hop in tunnel.hops])
-            self._pinned.setdefault((tunnel.sites[0], tunnel.sites[-1]), []).append(route)
-        self._found: dict[tuple[str, Ends], list[Route]] = {}
+            self._pinned.setdefault((tunnel.sites[0], tunnel.sites[-1]), []).extend(
+                filter(None, [topology.route(tunnel)])
+            )
+        finders = {
+            "diverse": self._diverse,
+            "ksp": self._shortest,
+            "disjoint": self._disjoint,
+            "oblivious": self._oblivious,
+        }
+        self._find = finders[selection]
+        self._selected: dict[Ends, list[Route]] = {}
+        self.resilient = lru_cache(_MAX_CACHED_ENDS)(self._find_resilient)
+        self.unavoidable_loss = lru_cache(_MAX_CACHED_ENDS)(self._find_unavoidable_loss)
+
+    def __reduce__(self) -> tuple[type["Candidates"], tuple[Topology, TunnelSelection]]:
+        return Candidates, (self._topology, self._selection)
 
     def is_pinned(self, ends: Ends) -> bool:
         return (ends.src, ends.dst) in self._pinned
 
+    def is_open(self, ends: Ends) -> bool:
+        """Whether the pair may normally take any route within its bounds."""
+        return self.generates and not self.is_pinned(ends)
+
     def normal(self, ends: Ends) -> list[Route]:
         """The routes for while nothing is down."""
-        if self.is_pinned(ends):
-            usable = (route for route in self._pinned[ends.src, ends.dst] if ends.allows(route))
-            return [route for route in usable if all(self._topology.capacity_bps[arc] for arc in route.arcs)]
-        return self.diverse(ends)
+        if not self.is_pinned(ends):
+            return self.spare(ends)
+        usable = (route for route in self._pinned[ends.src, ends.dst] if self._topology.allows(ends, route))
+        return [route for route in usable if self._topology.capacity_bps.take(route).all()]
 
-    def diverse(self, ends: Ends) -> list[Route]:
+    def spare(self, ends: Ends) -> list[Route]:
+        """The routes for failover tables, which pinned tunnels don't bind."""
+        if ends not in self._selected:
+            if len(self._selected) > _MAX_CACHED_ENDS:
+                self._selected.clear()
+            allowed = (route for route in self._find(ends) if route and self._topology.allows(ends, route))
+            routes = list(dict.fromkeys(allowed))
+            self._selected[ends] = routes or list(filter(None, [self._topology.cheapest(ends, self._topology.length)]))
+        return self._selected[ends]
+
+    def prepare(self, wanted: Iterable[Ends], executor: Executor) -> None:
+        """Find the routes of many ends at once."""
+        missing = sorted(dict.fromkeys(ends for ends in wanted if ends not in self._selected), key=lambda e: e.dst)
+        steps = len(missing) * ROUTES * len(self._topology.hops)
+        found = executor.map(Candidates.spare, self, missing, "Finding tunnels", steps)
+        self._selected.update(zip(missing, found, strict=True))
+
+    def _diverse(self, ends: Ends) -> Iterator[Route | None]:
         """The shortest route, others that share as few risks as they can, and the most reliable."""
-        return self._remembered(self._find_diverse, ends)
-
-    def resilient(self, ends: Ends) -> list[Route]:
-        """Routes of which one is alive, as nearly as `MAX_ROUTES` allows, whenever the two sites are connected."""
-        return self._remembered(self._find_resilient, ends)
-
-    def _remembered(self, find: Callable[[Ends], Iterable[Route | None]], ends: Ends) -> list[Route]:
-        if (key := (find.__name__, ends)) not in self._found:
-            self._found[key] = [route for route in dict.fromkeys(find(ends)) if route]
-        return self._found[key]
-
-    def _find_diverse(self, ends: Ends) -> Iterator[Route | None]:
         topology = self._topology
-        weights = topology.length
-        for _ in range(DIVERSE_ROUTES):
-            yield (route := topology.cheapest(ends, weights))
+        weights = list(topology.length)
+        for _ in range(ROUTES):
+            yield (route := topology.cheapest(ends, weights, above_length=True))
             if route is None:
                 return
-            shared = (bool(mask & route.risks) for mask in topology.risks_by_arc)
-            weights = [weight + _SHARED_RISK_PENALTY * hit for weight, hit in zip(weights, shared, strict=True)]
-        yield topology.cheapest(ends, [chance + 1e-15 for chance in topology.unreliability])
+            for arc in topology.arcs_of(topology.risks.links_down(topology.risks_of(route))):
+                weights[arc] += _SHARED_RISK_PENALTY
+        yield topology.cheapest(ends, (topology.unreliability + 1e-15).tolist())
 
-    def _find_resilient(self, ends: Ends) -> list[Route]:
-        topology, routes = self._topology, list(self.diverse(ends))
-        cuts: set[int] = set()
-        while routes and len(routes) < MAX_ROUTES:
-            outages = likeliest_outages(topology.risks, dict.fromkeys(routes, 1), 1)
-            for failed, _ in (outage for outage in outages if outage[0] not in cuts):
-                weights = topology.without(topology.length, topology.risks.links_down(failed))
-                if route := topology.cheapest(ends, weights):
+    def _shortest(self, ends: Ends) -> Iterable[Route]:
+        import networkx as nx
+
+        paths: Iterable[Any] = nx.shortest_simple_paths(self._graph_for(ends), ends.src, ends.dst, "length")
+        routes = (tuple(path[1::2]) for path in itertools.islice(paths, _MAX_PATHS_TRIED))
+        try:
+            return list(itertools.islice((route for route in routes if self._topology.allows(ends, route)), ROUTES))
+        except nx.NetworkXNoPath:
+            return []
+
+    def _disjoint(self, ends: Ends) -> Iterable[Route]:
+        """As many routes that share no link as there are, and of those the shortest in total."""
+        import networkx as nx
+
+        graph: Any = nx.DiGraph(self._graph_for(ends))
+        graph.add_edge(source := -1, ends.src, capacity=ROUTES)
+        flow = nx.max_flow_min_cost(graph, source, ends.dst, weight="whole_length")
+        for _ in range(flow[source][ends.src]):
+            route, site = [], ends.src
+            while site != ends.dst:
+                route.append(arc := next(each for each, amount in flow[site].items() if amount))
+                flow[site][arc] = 0
+                site = self._topology.hops[arc ^ 1].site
+            yield tuple(route)
+
+    def _graph_for(self, ends: Ends) -> Any:
+        import networkx as nx
+
+        avoided = [arc for arc, hop in enumerate(self._topology.hops) if not ends.avoid.isdisjoint(hop)]
+        return nx.restricted_view(self._graph, avoided, []) if avoided else self._graph
+
+    @cached_property
+    def _graph(self) -> Any:
+        """Each arc is a node between its sites, which keeps parallel links apart. Few plans need networkx loaded."""
+        import networkx as nx
+
+        topology = self._topology
+        graph: Any = nx.DiGraph()
+        graph.add_nodes_from(topology.number_by_site)
+        for arc, _ in itertools.chain(*topology.exits):
+            length = topology.length[arc]
+            graph.add_edge(topology.hops[arc].site, arc, length=length, whole_length=round(1e5 * length), capacity=1)
+            graph.add_edge(arc, topology.hops[arc ^ 1].site, length=0)
+        return graph
+
+    @cached_property
+    def _oblivious_routing(self) -> ObliviousRouting:
+        return ObliviousRouting(self._topology)
+
+    def _oblivious(self, ends: Ends) -> Iterable[Route]:
+        routes = self._oblivious_routing.routes(ends.src, ends.dst)
+        return itertools.islice((route for route in routes if self._topology.allows(ends, route)), ROUTES)
+
+    def _find_unavoidable_loss(self, ends: Ends) -> float:
+        """A lower bound on the probability that no route is alive, from the risks that cut the ends apart alone."""
+        routes, topology, holds = self.spare(ends), self._topology, 1.0
+        if not routes:
+            return 1
+        shared = -1
+        for route in routes:
+            shared &= topology.risks_of(route)
+        for risk in bits(shared):
+            if not self._around(ends, 1 << risk):
+                holds *= 1 - topology.risks.probability[risk]
+        return 1 - holds
+
+    def _around(self, ends: Ends, failed: int) -> Route | None:
+        topology = self._topology
+        weights = topology.without(topology.length, topology.risks.links_down(failed))
+        return topology.cheapest(ends, weights, above_length=True)
+
+    def _find_resilient(self, ends: Ends) -> Resilient:
+        routes, cuts = list(self.spare(ends)), set[int]()
+        floor = _NEGLIGIBLE * self.unavoidable_loss(ends)
+        while self.generates and len(routes) < MAX_ROUTES and len(set(itertools.chain(*routes))) <= _MAX_ARCS_STUDIED:
+            outages = likeliest_outages(self._topology, tuple((route, 1) for route in routes), 1, floor)
+            for failed, probability in (outage for outage in outages if outage[0] not in cuts):
+                if route := self._around(ends, failed):
                     routes.append(route)
                     break
                 cuts.add(failed)
+                floor = max(floor, _NEGLIGIBLE * probability)
             else:
-                break
-        return routes
+                return Resilient(routes, is_complete=True)
+        return Resilient(routes, is_complete=False)

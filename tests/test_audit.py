@@ -16,6 +16,10 @@ def pair(plan, index=0):
     return plan["demands"][index]["pairs"][0]
 
 
+def changes(plan):
+    return next(table["changes"] for table in plan["failover"] if table["down"] == ["AC"])
+
+
 def with_latency(plan):
     for link in plan["network"]["links"]:
         link["latency"] = "5 ms"
@@ -28,13 +32,13 @@ DAMAGE = {
     "but claims only 0.5": lambda p: p["demands"][0].update(availability=0.5),
     "certify only 0.998999": lambda p: [table.update(changes=[]) for table in p["failover"]],
     "of 10 Gbps, with nothing down": lambda p: pair(p)["reserved_bps"].update(t1=11e9),
-    "of 10 Gbps, with AC down": lambda p: p["failover"][0]["changes"][0]["reserved_bps"].update(t2=11e9),
+    "of 10 Gbps, with AC down": lambda p: changes(p)[0]["reserved_bps"].update(t2=11e9),
     'unknown tunnel "t9"': lambda p: pair(p)["fallback"].append("t9"),
     'unknown link "nowhere"': lambda p: p["failover"][0]["down"].append("nowhere"),
     "does not join": lambda p: p["tunnels"]["t1"]["links"].reverse(),
     "joins other sites": lambda p: pair(p)["fallback"].append("b2"),
-    "no pair of an admitted demand": lambda p: p["failover"][0]["changes"][0].update(pair=1),
-    "twice": lambda p: p["failover"][0]["changes"].append(p["failover"][0]["changes"][0]),
+    "no pair of an admitted demand": lambda p: changes(p)[0].update(pair=1),
+    "twice": lambda p: changes(p).append(changes(p)[0]),
     "has no link down": lambda p: p["failover"].append({"down": [], "changes": []}),
     "can never be active": lambda p: p["failover"].append({"down": ["AB", "AC"], "changes": []}),
     "is rejected, but has a reservation": lambda p: p["demands"].append(
@@ -97,7 +101,7 @@ def test_a_minimal_plan_from_another_tool_checks_compiles_and_verifies(tmp_path)
     [
         ('"format": 1', '"format": 2', ":2: error[bad-format]: this plan has format 2; upgrade wanloom"),
         ('"format": 1', '"format": 1, "format": 1', ':2: error[duplicate]: the key "format" appears twice'),
-        ('"format": 1', '"format": 1, "bookings": [{}]', ":2: error[bad-value]: this version can't audit"),
+        ('"format": 1', '"format": 1, "bookings": [{}]', ':2: error[missing]: in this entry of bookings, "id"'),
         ('"format": 1', '"format": ', ":2: error[bad-json]"),
         (
             '"risk_groups"',

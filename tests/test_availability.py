@@ -19,10 +19,9 @@ def test_certificates_of_arbitrary_plans_equal_brute_force(seed):
 
 @pytest.mark.parametrize(("module", "limit", "value"), [(availability, "MAX_STEPS", 0), (risks, "MAX_CASES", 0)])
 def test_past_a_limit_certificates_are_lower_bounds(monkeypatch, module, limit, value):
+    plans, gaps = list(map(foreign_plan, range(25))), []
     monkeypatch.setattr(module, limit, value)
-    gaps = []
-    for seed in range(25):
-        plan = foreign_plan(seed)
+    for plan in plans:
         bounds = availability.certify(wanloom.Plan.model_validate(plan))
         gaps += [truth - bounds[name] for name, truth in reference.availabilities(plan).items()]
     assert min(gaps) > -1e-13

@@ -101,7 +101,7 @@ def test_admission_goes_in_file_order_and_on_past_a_rejection():
     demands = [demand(name, "A", "B", gbps, 0.9) for name, gbps in [("first", 6), ("dear", 6), ("last", 4)]]
     plan = wanloom.plan(network(link("A", "B")), demands)
     assert [each.admitted for each in plan.demands] == [True, False, True]
-    assert plan.demands[1].reason == "link AB is full from A (0 bps free, 6 Gbps needed)"
+    assert plan.demands[1].reason == "link AB is full from A (4 Gbps free, 6 Gbps needed)"
     assert (plan.demands[1].availability, plan.demands[1].pairs[0].reserved_bps) == (0, {})
 
 

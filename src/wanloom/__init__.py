@@ -13,21 +13,26 @@ from wanloom.formats.network_file import read_network
 from wanloom.formats.plan_file import read_plan, write_plan
 from wanloom.model.audit import Audit
 from wanloom.model.demand import Demand, Pair
+from wanloom.model.difference import Difference, differences
 from wanloom.model.network import Attachment, Link, Network, Port, RiskGroup, Site, Tunnel
 from wanloom.model.plan import Plan
+from wanloom.planner.incremental import Decision, Planner
 
 __all__ = [
     "Attachment",
     "Audit",
     "BundleSummary",
     "CheckError",
+    "Decision",
     "Demand",
+    "Difference",
     "InputError",
     "Link",
     "MissingToolError",
     "Network",
     "Pair",
     "Plan",
+    "Planner",
     "Port",
     "Problem",
     "RiskGroup",
@@ -41,6 +46,7 @@ __all__ = [
     "WanloomError",
     "check",
     "compile_bundle",
+    "differences",
     "plan",
     "read_demands",
     "read_network",

@@ -1,12 +1,14 @@
 """The steps of the main job. Every command is a thin call into one of these.
 
-The planner and the testbed are imported where they are used: their libraries take a second to load.
+The testbed is imported where it is used: its libraries are slow to load.
 """
 
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
+from typing import TypedDict, Unpack
 
 from wanloom.bmv2_testbed.scenarios import Verification
 from wanloom.compiler.bundle import Rules, read_bundle, replaceable_files, write_bundle
@@ -18,7 +20,10 @@ from wanloom.model.audit import Audit, audit
 from wanloom.model.demand import Demand
 from wanloom.model.network import Network
 from wanloom.model.plan import Plan
-from wanloom.planner.options import Options, Recovery
+from wanloom.planner.deadline import Deadline
+from wanloom.planner.executor import Executor
+from wanloom.planner.options import Admission, Objective, Options, Recovery, Scheduling, TunnelSelection
+from wanloom.planner.schemes import make_plan
 from wanloom.progress import Progress, silent
 from wanloom.report.page import render_report
 
@@ -38,22 +43,59 @@ class RunResult:
     verification: Verification
 
 
+class Planning(TypedDict, total=False):
+    """The keywords of `plan`."""
+
+    scheme: str
+    admission: Admission
+    objective: Objective
+    scheduling: Scheduling
+    recovery: Recovery
+    tunnels: TunnelSelection
+    overhead: float
+    at: datetime | None
+    previous: Plan | None
+    may_drop: Collection[str] | bool
+    time_limit_s: float | None
+    workers: int | None
+    cluster: str | None
+
+
 def plan(
     network: Network,
     demands: Sequence[Demand],
     *,
     scheme: str = "bate",
+    admission: Admission = "online",
+    objective: Objective = "bandwidth",
+    scheduling: Scheduling = "bandwidth",
     recovery: Recovery = "greedy",
+    tunnels: TunnelSelection = "diverse",
     overhead: float = 0.0,
+    at: datetime | None = None,
+    previous: Plan | None = None,
+    may_drop: Collection[str] | bool = False,
+    time_limit_s: float | None = None,
+    workers: int | None = None,
+    cluster: str | None = None,
     progress: Progress = silent,
 ) -> Plan:
     """Admit what can be kept, schedule it and precompute recovery. A rejected demand is a result, not an error.
 
-    `overhead` is the share of each link's capacity that labels and framing take. Raises InputError.
-    """
-    from wanloom.planner.schemes import make_plan
+    `overhead` is the share of each link's capacity that labels and framing take. `at` is the moment of the snapshot.
+    The promises of `previous` come first; `may_drop` names those that may be given up, or with True all. `workers`
+    limits the local processes, and `cluster` is the address of a Dask scheduler to use instead.
 
-    return make_plan(network, demands, Options(scheme, recovery, overhead), progress)
+    Raises InputError, and CheckError if an earlier promise can't be kept.
+    """
+    options, deadline = (
+        Options(admission, objective, scheduling, recovery, tunnels, overhead),
+        Deadline.after(time_limit_s),
+    )
+    with Executor(cluster, workers, progress) as executor:
+        return make_plan(
+            network, demands, scheme, options, executor, deadline, at=at, previous=previous, may_drop=may_drop
+        )
 
 
 def check(plan: Plan) -> Audit:
@@ -106,18 +148,19 @@ def run(
     folder: str | Path,
     *,
     on: str | None = None,
-    scheme: str = "bate",
-    recovery: Recovery = "greedy",
-    overhead: float = 0.0,
     targets: Sequence[str] | None = None,
     settings: Settings | None = None,
     progress: Progress = silent,
+    **planning: Unpack[Planning],
 ) -> RunResult:
-    """Plan, compile, verify and report. `folder` changes only at the end, and then also if verification failed."""
+    """Plan, compile, verify and report. `folder` changes only at the end, and then also if verification failed.
+
+    It takes the keywords of `plan` too.
+    """
     from wanloom.bmv2_testbed.verification import choose_back_end, verify_bundle
 
     folder, back_end = Path(folder), choose_back_end(on, known_targets(targets))
-    planned = plan(network, demands, scheme=scheme, recovery=recovery, overhead=overhead, progress=progress)
+    planned = plan(network, demands, progress=progress, **planning)
     compilation = compile_files(planned, targets, settings or Settings())
     refuse_overwrite(folder, [*compilation.text_by_name, REPORT_FILE, VERIFICATION_FILE], replaceable_files(folder))
     with tempfile.TemporaryDirectory(prefix="wanloom-") as scratch:

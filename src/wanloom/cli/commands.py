@@ -2,7 +2,7 @@
 
 from importlib.metadata import version
 from pathlib import Path
-from typing import Annotated, cast
+from typing import Annotated
 
 import typer
 
@@ -14,7 +14,6 @@ from wanloom.compiler.compilation import REPORT_FILE
 from wanloom.errors import InputError, counted
 from wanloom.formats.text import file_error
 from wanloom.model.validation import unknown
-from wanloom.planner.options import Recovery
 from wanloom.report.summary import admission_line
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -38,7 +37,7 @@ def overview(
     """Turn a WAN and its bandwidth promises into switch rules that survive link failures."""
 
 
-@app.command(epilog="Example: wanloom run network.yaml demands.csv -o out")
+@app.command(cls=o.ListCommand, epilog="Example: wanloom run network.yaml demands.csv -o out")
 def run(
     context: typer.Context,
     network_file: o.NetworkFile,
@@ -46,8 +45,19 @@ def run(
     output: o.OutputFolder,
     on: o.BackEnd = None,
     scheme: o.Scheme = "bate",
-    recovery: o.RecoveryName = "greedy",
+    admission: o.Admission = "online",
+    objective: o.Objective = "bandwidth",
+    scheduling: o.Scheduling = "bandwidth",
+    recovery: o.Recovery = "greedy",
+    tunnels: o.Tunnels = "diverse",
     overhead: o.Overhead = "0",
+    at: o.At = None,
+    previous: o.Previous = None,
+    may_drop: o.MayDrop = None,
+    may_drop_any: o.MayDropAny = False,
+    time_limit: o.TimeLimit = None,
+    workers: o.Workers = None,
+    cluster: o.Cluster = None,
     targets: o.Targets = None,
     as_json: o.AsJson = False,
     entry_table: o.EntryTable = None,
@@ -61,54 +71,62 @@ def run(
 ) -> None:
     """Plan, compile, verify and report in one go."""
     with reporting_errors(as_json=as_json), showing_progress() as progress:
-        network = wanloom.read_network(network_file)
+        network, planning = wanloom.read_network(network_file), o.planning_from(context.params)
         result = wanloom.run(
             network,
             wanloom.read_demands(demands_file, network),
             output,
             on=on,
-            scheme=scheme,
-            recovery=cast(Recovery, recovery),
-            overhead=o.overhead_from(overhead),
             targets=targets,
             settings=o.settings_from(context.params),
             progress=progress,
+            **planning,
         )
     if as_json:
-        say_json({**result.verification.to_json(), **plan_json(result.plan), **bundle_json(result.bundle)})
+        planned = plan_json(result.plan, planning.get("previous"))
+        say_json({**result.verification.to_json(), **planned, **bundle_json(result.bundle)})
     else:
-        say_plan(result.plan)
+        say_plan(result.plan, planning.get("previous"))
         say_bundle(result.bundle)
         say_verification(result.verification, by_default=on is None)
         say([f"Wrote {output}. Start with {output / REPORT_FILE}."])
     raise typer.Exit(not result.verification.ok)
 
 
-@app.command(epilog="Example: wanloom plan network.yaml demands.csv -o plan.json --overhead 2%")
+@app.command(cls=o.ListCommand, epilog="Example: wanloom plan network.yaml demands.csv --from plan.json -o next.json")
 def plan(
+    context: typer.Context,
     network_file: o.NetworkFile,
     demands_file: o.DemandsFile,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="PLAN", help="The plan.json to write.")],
     scheme: o.Scheme = "bate",
-    recovery: o.RecoveryName = "greedy",
+    admission: o.Admission = "online",
+    objective: o.Objective = "bandwidth",
+    scheduling: o.Scheduling = "bandwidth",
+    recovery: o.Recovery = "greedy",
+    tunnels: o.Tunnels = "diverse",
     overhead: o.Overhead = "0",
+    at: o.At = None,
+    previous: o.Previous = None,
+    may_drop: o.MayDrop = None,
+    may_drop_any: o.MayDropAny = False,
+    time_limit: o.TimeLimit = None,
+    workers: o.Workers = None,
+    cluster: o.Cluster = None,
     as_json: o.AsJson = False,
 ) -> None:
     """Admit the demands that can be kept, schedule them and precompute recovery."""
     with reporting_errors(as_json=as_json), showing_progress() as progress:
-        network = wanloom.read_network(network_file)
+        network, planning = wanloom.read_network(network_file), o.planning_from(context.params)
         demands = wanloom.read_demands(demands_file, network)
         if output.exists() and any(map(output.samefile, (network_file, demands_file))):
             raise file_error(output, None, "unwritable", "this is one of the input files; choose another for the plan")
-        share = o.overhead_from(overhead)
-        planned = wanloom.plan(
-            network, demands, scheme=scheme, recovery=cast(Recovery, recovery), overhead=share, progress=progress
-        )
+        planned = wanloom.plan(network, demands, progress=progress, **planning)
         wanloom.write_plan(planned, output)
     if as_json:
-        say_json({"ok": True, **plan_json(planned)})
+        say_json({"ok": True, **plan_json(planned, planning.get("previous"))})
     else:
-        say_plan(planned)
+        say_plan(planned, planning.get("previous"))
         say([f"Wrote {output}."])
 
 
@@ -157,7 +175,7 @@ def compile_plan(
 
 
 @app.command(
-    cls=o.LinkListCommand,
+    cls=o.ListCommand,
     epilog="Example: wanloom rules out --down A-B B-C --site A | ovs-ofctl -O OpenFlow15 bundle br-wan -",
 )
 def rules(

@@ -1,17 +1,23 @@
 """Arguments and options that several commands share."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import typer
 from typer.core import TyperCommand
 
+from wanloom.api import Planning
+from wanloom.compiler.compilation import PLAN_FILE
 from wanloom.compiler.settings import Settings
 from wanloom.errors import InputError, Problem, quote
-from wanloom.model.quantities import parse_share
+from wanloom.formats.moments import parse_moment
+from wanloom.formats.plan_file import read_plan
+from wanloom.model.quantities import parse_duration, parse_share
 
 _DEFAULTS = Settings()
+_LISTS = ("--down", "--was-down", "--cut", "--overload", "--demand", "--may-drop")
 
 
 def _setting(name: str, metavar: str, meaning: str) -> Any:
@@ -21,19 +27,34 @@ def _setting(name: str, metavar: str, meaning: str) -> Any:
     return typer.Option(metavar=metavar, help=text, show_default=False, rich_help_panel="Room on the switches")
 
 
+def _planning(metavar: str | None, meaning: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=meaning, rich_help_panel="Planning")
+
+
 NetworkFile = Annotated[Path, typer.Argument(metavar="NETWORK", help="The sites and links, as YAML.")]
 DemandsFile = Annotated[Path, typer.Argument(metavar="DEMANDS", help="The promises asked for, as CSV.")]
 PlanFile = Annotated[Path, typer.Argument(metavar="PLAN", help="A plan.json.")]
 BundleFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A bundle, from compile or run.")]
 OutputFolder = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the bundle.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document, and nothing else.")]
-Scheme = Annotated[str, typer.Option(metavar="bate", help="The planning method.")]
-RecoveryName = Annotated[
-    str, typer.Option(metavar="greedy|none", help="With none, failover tables change no reservation.")
+Scheme = Annotated[str, _planning("bate", "The planning method.")]
+Admission = Annotated[
+    str, _planning("online|batch|fixed|optimal", "In file order, or all at once. The last two are baselines.")
 ]
-Overhead = Annotated[
-    str, typer.Option(metavar="SHARE", help="The share of each line rate that labels and framing take, such as 2%.")
+Objective = Annotated[str, _planning("bandwidth|price", "What batch admission admits the most of.")]
+Scheduling = Annotated[
+    str, _planning("bandwidth|availability", "Use the least bandwidth, or give the most availability.")
 ]
+Recovery = Annotated[str, _planning("greedy|optimal|none", "With none, failover tables change no reservation.")]
+Tunnels = Annotated[str, _planning("diverse|ksp|disjoint|oblivious", "How candidate tunnels are chosen.")]
+Overhead = Annotated[str, _planning("SHARE", "The share of each line rate that labels and framing take, such as 2%.")]
+At = Annotated[str | None, _planning("TIME", "The moment that the plan shows. Default: the earliest start.")]
+Previous = Annotated[Path | None, _planning("OLD_PLAN", "Keep this plan's promises and paths.", "--from")]
+MayDrop = Annotated[list[str] | None, _planning("ID...", "Earlier promises to give up if they can't be kept.")]
+MayDropAny = Annotated[bool, _planning(None, "Give up any earlier promise that can't be kept.", "--may-drop-any")]
+TimeLimit = Annotated[str | None, _planning("TIME", "Stop searching after this long, such as 30s or 5min.")]
+Workers = Annotated[int | None, _planning("N", "Use at most this many processes. Default: one for each core.")]
+Cluster = Annotated[str | None, _planning("ADDRESS", "Run independent pieces on this Dask cluster.")]
 Targets = Annotated[
     list[str] | None, typer.Option("--target", metavar="ovs|p4", help="The switches to compile for. Default: all.")
 ]
@@ -70,25 +91,39 @@ def settings_from(parameters: dict[str, Any]) -> Settings:
     return Settings.checked(**values)
 
 
-def overhead_from(text: str) -> float:
-    try:
-        return parse_share(text)
-    except ValueError as error:
-        raise _bad_option("overhead", str(error)) from None
+def planning_from(parameters: dict[str, Any]) -> Planning:
+    """The keywords of `wanloom.plan` among a command's parameters."""
+
+    def parsed(name: str, parse: Callable[[str], Any]) -> Any:
+        try:
+            return None if parameters[name] is None else parse(parameters[name])
+        except ValueError as error:
+            raise _bad_option(name, str(error)) from None
+
+    plain = ("scheme", "admission", "objective", "scheduling", "recovery", "tunnels", "workers", "cluster")
+    planning = cast(Planning, {name: parameters[name] for name in plain})
+    planning["overhead"] = parsed("overhead", parse_share)
+    planning["at"] = parsed("at", parse_moment)
+    planning["time_limit_s"] = parsed("time_limit", parse_duration)
+    planning["may_drop"] = parameters["may_drop_any"] or parameters["may_drop"] or False
+    if parameters["previous"]:
+        path = Path(parameters["previous"])
+        planning["previous"] = read_plan(path / PLAN_FILE if path.is_dir() else path)
+    return planning
 
 
 def _bad_option(name: str, cause: str) -> InputError:
     return InputError(Problem("bad-value", f"--{name.replace('_', '-')}: {cause}"))
 
 
-class LinkListCommand(TyperCommand):
+class ListCommand(TyperCommand):
     """Lets `--down A B` stand for `--down A --down B`, and `--down` alone for no link. Likewise other lists."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         spelled_out, listing = [], None
         for word in args:
             if word.startswith("-"):
-                listing = word if word in ("--down", "--was-down", "--cut", "--overload", "--demand") else None
+                listing = word if word in _LISTS else None
             if word != listing:
                 spelled_out += [listing, word] if listing else [word]
         return super().parse_args(ctx, spelled_out)

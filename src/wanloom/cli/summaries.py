@@ -1,5 +1,7 @@
 """What each command prints at its end."""
 
+from collections import Counter
+from dataclasses import asdict
 from typing import Any
 
 from wanloom.api import BundleSummary
@@ -7,34 +9,54 @@ from wanloom.bmv2_testbed.scenarios import Verification
 from wanloom.cli.console import MAX_LINES_SHOWN, say, shortened
 from wanloom.errors import counted
 from wanloom.model.audit import describe_down
+from wanloom.model.difference import Difference, differences
 from wanloom.model.plan import Plan
 from wanloom.report import summary
 
 _REJECTIONS_SHOWN = 5
 
 
-def plan_json(plan: Plan) -> dict[str, Any]:
-    admitted = [demand for demand in plan.demands if demand.admitted]
-    return {
-        "demands": len(plan.demands),
+def plan_json(plan: Plan, previous: Plan | None) -> dict[str, Any]:
+    asked = (*plan.demands, *plan.bookings)
+    admitted = [demand for demand in asked if demand.admitted]
+    found = {
+        "demands": len(asked),
         "admitted": len(admitted),
-        "requested_bps": round(sum(demand.bandwidth_bps for demand in plan.demands)),
+        "booked": len(plan.bookings),
+        "requested_bps": round(sum(demand.bandwidth_bps for demand in asked)),
         "admitted_bps": round(sum(demand.bandwidth_bps for demand in admitted)),
-        "rejected": [{"id": demand.id, "reason": demand.reason} for demand in plan.demands if not demand.admitted],
+        "rejected": [{"id": demand.id, "reason": demand.reason} for demand in asked if not demand.admitted],
+        "timed_out": bool(plan.timed_out),
+        "gap": plan.gap and {**plan.gap.model_dump(), "share": plan.gap.share},
     }
+    return found | ({"changes": list(map(asdict, differences(previous, plan)))} if previous else {})
 
 
 def bundle_json(bundle: BundleSummary) -> dict[str, Any]:
     return {"folder": str(bundle.folder), "rules": bundle.counts_by_target}
 
 
-def say_plan(plan: Plan) -> None:
+def say_plan(plan: Plan, previous: Plan | None) -> None:
     say([summary.admission_line(plan)], "bold")
+    say(f"  {line}" for line in summary.planning_lines(plan))
     rejections = [f"Rejected {demand.id}: {demand.reason}" for demand in plan.demands if not demand.admitted]
     say(f"  {line}" for line in shortened(rejections, _REJECTIONS_SHOWN, ", each with its reason in the plan"))
     tables, backups = counted(len(plan.failover), "failover table"), counted(len(plan.backups), "local backup")
     say([f"  Recovery: {tables} and {backups}."])
     say(f"  {line}" for line in [summary.assigned_line(plan)] if line)
+    if previous:
+        _say_differences(differences(previous, plan))
+
+
+def _say_differences(found: list[Difference]) -> None:
+    counts = Counter(each.kind for each in found)
+    parts = [
+        f"{count:,} {'with other failover only' if kind == 'failover' else kind}" for kind, count in counts.items()
+    ]
+    say([f"Since the earlier plan: {', '.join(parts) or 'no demand has changed'}."], "bold")
+    listed = (each for each in found if each.kind != "failover")
+    lines = [f"{each.kind.capitalize()} {each.demand}{': ' * bool(each.detail)}{each.detail}" for each in listed]
+    say(f"  {line}" for line in shortened(lines, MAX_LINES_SHOWN, "; --json lists them all"))
 
 
 def say_bundle(bundle: BundleSummary) -> None:

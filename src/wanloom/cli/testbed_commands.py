@@ -33,7 +33,7 @@ Down = Annotated[list[str] | None, typer.Option(metavar="LINK...", help="The lin
 NoWrites = Annotated[bool, typer.Option("--no-writes", help="Leave it to local repair: send no controller's writes.")]
 
 
-@app.command(cls=o.LinkListCommand, epilog="Example: wanloom testbed measure out --cut A-B --splits --overload A-B")
+@app.command(cls=o.ListCommand, epilog="Example: wanloom testbed measure out --cut A-B --splits --overload A-B")
 def measure(
     folder: o.BundleFolder,
     on: BackEnd = None,
@@ -161,7 +161,7 @@ def export(
     say_json({"ok": True, "files": names}) if as_json else say([f"Wrote {output}. Start with {output / 'README.md'}."])
 
 
-@app.command(cls=o.LinkListCommand, epilog="Example: wanloom testbed load out --switch DC1=127.0.0.1:9559/1")
+@app.command(cls=o.ListCommand, epilog="Example: wanloom testbed load out --switch DC1=127.0.0.1:9559/1")
 def load(
     folder: o.BundleFolder,
     switch: Annotated[list[str], typer.Option(metavar="SITE=HOST:PORT/DEVICE", help="A site's switch. Repeat it.")],

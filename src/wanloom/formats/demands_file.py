@@ -3,22 +3,25 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 from wanloom.errors import InputError, Problem, quote
+from wanloom.formats.moments import day_comes_first, parse_moment
 from wanloom.formats.sheet import Row, Sheet, read_sheet
 from wanloom.formats.text import file_error
 from wanloom.model.classification import complete_input
 from wanloom.model.demand import Demand, Pair
 from wanloom.model.match import format_match, parse_match
 from wanloom.model.network import Network
-from wanloom.model.quantities import parse_bandwidth, parse_latency, parse_money, parse_share
+from wanloom.model.quantities import format_moment, parse_bandwidth, parse_latency, parse_money, parse_share
 from wanloom.model.record import clean_name
 
 _REQUIRED = ("id", "src", "dst", "bandwidth", "availability")
-_OF_THE_DEMAND = ("availability", "price", "refund")
-_NUMERIC = ("bandwidth", "reverse_bandwidth", "max_latency", *_OF_THE_DEMAND)
+_WINDOW = ("start", "end")
+_OF_THE_DEMAND = ("availability", "price", "refund", *_WINDOW)
+_NUMERIC = ("bandwidth", "reverse_bandwidth", "max_latency", "availability", "price", "refund")
 _SYNONYMS_BY_COLUMN = {
     "id": ("demand", "demand_id", "name"),
     "src": ("source", "from", "origin"),
@@ -28,8 +31,8 @@ _SYNONYMS_BY_COLUMN = {
     "price": (),
     "refund": (),
     "class": (),
-    "start": (),
-    "end": (),
+    "start": ("start_time", "start_date", "starts", "begin", "valid_from"),
+    "end": ("end_time", "end_date", "ends", "until", "valid_to", "valid_until", "expires"),
     "reverse_bandwidth": (),
     "src_attachment": ("source_attachment",),
     "dst_attachment": ("destination_attachment",),
@@ -48,7 +51,7 @@ class _Draft:
     """A demand whose rows are still being read."""
 
     line: int
-    terms: dict[str, float] = field(default_factory=dict)
+    terms: dict[str, Any] = field(default_factory=dict)
     pairs: list[Pair] = field(default_factory=list)
     lines: list[int] = field(default_factory=list)
 
@@ -76,6 +79,8 @@ def read_demands(path: str | Path, network: Network) -> tuple[Demand, ...]:
             required_availability=draft.terms["availability"],
             price=draft.terms.get("price"),
             refund=draft.terms.get("refund"),
+            start=draft.terms.get("start"),
+            end=draft.terms.get("end"),
             pairs=tuple(draft.pairs),
         )
         for name, draft in complete.items()
@@ -105,6 +110,11 @@ def _parsers(sheet: Sheet, network: Network) -> dict[str, Callable[[str], object
             return bps
         raise ValueError(f"{quote(text)} is zero; a demand needs some bandwidth")
 
+    day_first = day_comes_first(row.cells.get(column, "") for row in sheet.rows for column in _WINDOW)
+
+    def moment(text: str, column: str) -> datetime:
+        return parse_moment(text, day_first, unit(column))
+
     return dict.fromkeys(("id", "src", "dst", "src_attachment", "dst_attachment"), clean_name) | {
         "bandwidth": bandwidth,
         "reverse_bandwidth": lambda text: parse_bandwidth(text, unit("reverse_bandwidth"), groups["reverse_bandwidth"]),
@@ -115,8 +125,8 @@ def _parsers(sheet: Sheet, network: Network) -> dict[str, Callable[[str], object
         "match": lambda text: format_match(parse_match(text)),
         "avoid": lambda text: _parse_names(text, network),
         "class": _require_guaranteed,
-        "start": _refuse_window,
-        "end": _refuse_window,
+        "start": lambda text: moment(text, "start"),
+        "end": lambda text: moment(text, "end"),
         "note": str,
     }
 
@@ -124,10 +134,6 @@ def _parsers(sheet: Sheet, network: Network) -> dict[str, Callable[[str], object
 def _require_guaranteed(text: str) -> None:
     if text.lower() != "guaranteed":
         raise ValueError(f"{quote(text)} is not supported; this version plans only the class guaranteed")
-
-
-def _refuse_window(text: str) -> None:
-    raise ValueError(f"{quote(text)} is not supported; this version has no booked windows, so leave it empty")
 
 
 def _parse_names(text: str, network: Network) -> tuple[str, ...]:
@@ -159,9 +165,14 @@ def _parse_row(path: Path, row: Row, parser_by_column: dict[str, Callable[[str],
 def _add_row(path: Path, line: int, values: dict[str, Any], draft: _Draft) -> None:
     name = f"demand {quote(values['id'])}"
     for column in _OF_THE_DEMAND:
-        if column in values and draft.terms.setdefault(column, values[column]) != values[column]:
+        if column in values and draft.terms.get(column, values[column]) != values[column]:
             message = f"{name} has another {column} on line {draft.line}; rows with one id are one demand"
             raise file_error(path, line, "duplicate", f"{message}, so make them agree or change an id")
+    terms = draft.terms | {column: values[column] for column in _OF_THE_DEMAND if column in values}
+    if "start" in terms and "end" in terms and terms["end"] <= terms["start"]:
+        times = f"ends at {format_moment(terms['end'])}, which is not after its start, {format_moment(terms['start'])}"
+        raise file_error(path, line, "bad-value", f"{name} {times}")
+    draft.terms = terms
     for pair in _pairs(values):
         ends = _identity(pair)
         if earlier := next(

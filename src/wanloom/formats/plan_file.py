@@ -4,12 +4,11 @@ import json
 from pathlib import Path
 from typing import TypeGuard
 
-from wanloom.errors import Problem
 from wanloom.formats.document import JsonDocument
 from wanloom.formats.output import write_file
 from wanloom.model.plan import PLAN_FORMAT, Plan
 
-_OMITTED_WHEN_EMPTY = ("assigned", "avoid")
+_OMITTED_WHEN_EMPTY = ("assigned", "avoid", "bookings")
 _encode = json.JSONEncoder(ensure_ascii=False).encode
 
 
@@ -17,9 +16,6 @@ def read_plan(path: str | Path) -> Plan:
     """Read a plan.json. Only its shape is checked here; `check` judges what it says."""
     document = JsonDocument(Path(path))
     document.require_format("plan", PLAN_FORMAT)
-    document.values.pop("at", None)
-    if document.values.pop("bookings", None):
-        raise document.error([Problem("bad-value", "this version can't audit a plan with bookings", ("bookings",))])
     return document.validated(Plan)
 
 
@@ -30,11 +26,12 @@ def write_plan(plan: Plan, path: str | Path) -> None:
 
 def format_plan(plan: Plan) -> str:
     values = plan.model_dump(mode="json", exclude_none=True)
-    for demand in values["demands"]:
+    demands = [*values["demands"], *values["bookings"]]
+    for demand in demands:
         demand.update(reason=demand.pop("reason", None), pairs=demand.pop("pairs"))
     attachments = (attachment for site in values["network"]["sites"] for attachment in site["attachments"])
-    pairs = (pair for demand in values["demands"] for pair in demand["pairs"])
-    for record in (*attachments, *values["network"]["links"], *pairs):
+    pairs = (pair for demand in demands for pair in demand["pairs"])
+    for record in (values, *attachments, *values["network"]["links"], *pairs):
         for key in _OMITTED_WHEN_EMPTY:
             if record.get(key) == []:
                 del record[key]

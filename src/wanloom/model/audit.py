@@ -1,16 +1,20 @@
 """Judge any plan by its own contents: routes, bounds, capacities and certificates."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from datetime import UTC, datetime
 
-from wanloom.errors import quote
+from wanloom.errors import CheckError, counted, quote
 from wanloom.model.availability import certify
+from wanloom.model.bookings import booking_faults, merged
 from wanloom.model.classification import overlap_problems
 from wanloom.model.demand import LATENCY_TOLERANCE_MS, Pair
+from wanloom.model.load import overloads
 from wanloom.model.network import Network, Tunnel
 from wanloom.model.plan import PairKey, Plan
-from wanloom.model.quantities import format_bandwidth
-from wanloom.model.rates import BANDWIDTH_TOLERANCE, reserved_load
+from wanloom.model.quantities import format_bandwidth, format_moment
+from wanloom.model.rates import BANDWIDTH_TOLERANCE
 from wanloom.model.validation import demand_problems, network_problems, repeats, walk_fault
 
 PROBABILITY_TOLERANCE = 1e-12
@@ -30,6 +34,10 @@ class Audit:
 
 
 def audit(plan: Plan) -> Audit:
+    """Bookings are audited with the snapshot's demands, over every interval."""
+    if faults := list(booking_faults(plan)):
+        return Audit(tuple(faults), {})
+    plan = merged(plan)
     problems = network_problems(plan.network) or demand_problems(plan.network, plan.demands)
     if faults := [problem.message for problem in problems] or list(_name_faults(plan)):
         return Audit(tuple(faults), {})
@@ -43,6 +51,15 @@ def audit(plan: Plan) -> Audit:
         *_demand_faults(plan, certificates),
     ]
     return Audit(tuple(faults), certificates)
+
+
+def failed_check(faults: Sequence[str], name: str = "the plan") -> CheckError:
+    return CheckError("\n".join([f"{name} fails its check, with {counted(len(faults), 'fault')}:", *faults]))
+
+
+def require_sound(plan: Plan, name: str = "the plan") -> None:
+    if faults := audit(plan).faults:
+        raise failed_check(faults, name)
 
 
 def describe_down(down: frozenset[str]) -> str:
@@ -140,12 +157,10 @@ def _match_faults(plan: Plan) -> Iterator[str]:
 
 
 def _capacity_faults(plan: Plan) -> Iterator[str]:
-    for table, down in enumerate(plan.down_by_table):
-        for (site, link), bps in reserved_load(plan, table).items():
-            capacity_bps = plan.network.link_by_name[link].capacity_from(site)
-            if bps > capacity_bps * (1 + BANDWIDTH_TOLERANCE):
-                amounts = f"{format_bandwidth(bps)} reserved, of {format_bandwidth(capacity_bps)}"
-                yield f"link {quote(link)} from {site} has {amounts}, with {describe_down(down)}"
+    for (site, link), table, bps, capacity_bps, since in overloads(plan):
+        amounts = f"{format_bandwidth(bps)} reserved, of {format_bandwidth(capacity_bps)}"
+        when = f", from {format_moment(datetime.fromtimestamp(since, UTC))}" if since > -math.inf else ""
+        yield f"link {quote(link)} from {site} has {amounts}, with {describe_down(plan.down_by_table[table])}{when}"
 
 
 def _demand_faults(plan: Plan, certificates: dict[str, float]) -> Iterator[str]:

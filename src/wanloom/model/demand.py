@@ -1,15 +1,29 @@
 """What users ask for."""
 
-from typing import Annotated
+import math
+from collections import Counter
+from datetime import datetime
+from operator import attrgetter
+from typing import Annotated, NamedTuple, Self
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, model_validator
 
 from wanloom.model.match import Alternative, format_match, parse_match
-from wanloom.model.record import Bps, Milliseconds, Name, Probability, Record
+from wanloom.model.record import Bps, Milliseconds, Moment, Name, Probability, Record
 
 LATENCY_TOLERANCE_MS = 1e-9  # Sums of decimal fractions aren't exact in binary.
 
 MatchText = Annotated[str, AfterValidator(lambda text: format_match(parse_match(text)))]
+
+
+class Window(NamedTuple):
+    """From `start` until just before `end`, in seconds since 1970."""
+
+    start: float = -math.inf
+    end: float = math.inf
+
+    def overlaps(self, other: "Window") -> bool:
+        return self.start < other.end and other.start < self.end
 
 
 class Pair(Record):
@@ -26,6 +40,17 @@ class Pair(Record):
     assigned: tuple[str, ...] = ()
 
     @property
+    def given_match(self) -> str | None:
+        return None if "match" in self.assigned else self.match
+
+    def asked(self) -> "Pair":
+        """Without what a plan adds."""
+        if type(self) is Pair and not self.assigned:
+            return self
+        fields = {name: getattr(self, name) for name in Pair.model_fields}
+        return Pair(**fields | {"match": self.given_match, "assigned": ()})
+
+    @property
     def alternatives(self) -> tuple[Alternative, ...]:
         return parse_match(self.match) if self.match else ()
 
@@ -40,14 +65,66 @@ class Pair(Record):
 
 
 class Demand(Record):
-    """One promise: all of its pairs at once, for at least `required_availability` of the time."""
+    """One promise: all of its pairs at once, for at least `required_availability` of the time.
+
+    It holds from `start` until just before `end`. A time with no zone is in UTC.
+    """
 
     id: Name
     required_availability: Probability
     price: float | None = Field(default=None, ge=0)
     refund: Probability | None = None
+    start: Moment | None = None
+    end: Moment | None = None
     pairs: tuple[Pair, ...] = Field(min_length=1)
+
+    @model_validator(mode="after")
+    def _check_window(self) -> Self:
+        if self.start and self.end and self.end <= self.start:
+            raise ValueError("the end must be after the start")
+        return self
+
+    @property
+    def window(self) -> Window:
+        return Window(
+            self.start.timestamp() if self.start else -math.inf, self.end.timestamp() if self.end else math.inf
+        )
 
     @property
     def bandwidth_bps(self) -> float:
         return sum(pair.bandwidth_bps for pair in self.pairs)
+
+    def holds_at(self, moment: datetime | None) -> bool:
+        """None is before all starts and ends."""
+        if moment is None:
+            return self.start is None
+        return (self.start is None or self.start <= moment) and (self.end is None or moment < self.end)
+
+    def asked(self) -> "Demand":
+        """Without what a plan adds."""
+        pairs = tuple(pair.asked() for pair in self.pairs)
+        if type(self) is Demand and pairs == self.pairs:
+            return self
+        return Demand(**{name: getattr(self, name) for name in Demand.model_fields} | {"pairs": pairs})
+
+    def origins_in(self, earlier: "Demand") -> list[int | None]:
+        """For each pair, the index that it had in an earlier form of this demand, if any. Rows may have moved."""
+        origins: list[int | None] = [None] * len(self.pairs)
+        for fields in (("src", "dst", "src_attachment", "dst_attachment", "given_match"), ("src", "dst")):
+            identity = attrgetter(*fields)
+            for index, pair in enumerate(self.pairs):
+                alike = (
+                    i for i, other in enumerate(earlier.pairs) if i not in origins and identity(other) == identity(pair)
+                )
+                origins[index] = next(alike, None) if origins[index] is None else origins[index]
+        return origins
+
+    def has_terms_of(self, earlier: "Demand") -> bool:
+        """Whether both ask for the same, in whichever order of pairs."""
+        terms = attrgetter("required_availability", "price", "refund", "start", "end")
+        return terms(self) == terms(earlier) and Counter(map(_terms, self.pairs)) == Counter(map(_terms, earlier.pairs))
+
+
+def _terms(pair: Pair) -> tuple[object, ...]:
+    ends = (pair.src, pair.dst, pair.src_attachment, pair.dst_attachment)
+    return *ends, pair.bandwidth_bps, pair.given_match, pair.max_latency_ms, frozenset(pair.avoid)

@@ -77,6 +77,7 @@ def prefixes_overlap(a: Prefix, b: Prefix) -> bool:
     return int(a.network_address) >> host_bits == int(b.network_address) >> host_bits
 
 
+@lru_cache(maxsize=4096)
 def parse_prefix(text: str) -> Prefix:
     try:
         interface = ipaddress.ip_interface(text.strip())

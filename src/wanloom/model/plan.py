@@ -9,7 +9,7 @@ from pydantic import Field
 from wanloom.errors import quote
 from wanloom.model.demand import Demand, Pair
 from wanloom.model.network import Indexed, Network, Tunnel
-from wanloom.model.record import Bps, Name, Probability, Record
+from wanloom.model.record import Bps, Moment, Name, Probability, Record
 
 PLAN_FORMAT: Final = 1
 NORMAL = 0
@@ -37,6 +37,37 @@ class PlannedDemand(Demand):
     requested_availability: Probability | None = None
     meets_target: bool | None = None
 
+    @property
+    def is_promise(self) -> bool:
+        """A plan from another tool may admit a pair with no bandwidth, which promises nothing."""
+        return self.admitted and all(pair.bandwidth_bps for pair in self.pairs)
+
+
+class BookedChange(Record):
+    """A booking's part of the failover table for `down`."""
+
+    down: tuple[Name, ...]
+    pair: int
+    reserved_bps: dict[Name, Bps]
+
+
+class Booking(PlannedDemand):
+    """An accepted demand whose window doesn't hold the moment of the plan's snapshot."""
+
+    changes: tuple[BookedChange, ...] = ()
+
+
+class Gap(Record):
+    """How much more might be admitted: in bits a second, price or a number of demands, as `measure` says."""
+
+    measure: str
+    achieved: float
+    bound: float
+
+    @property
+    def share(self) -> float:
+        return 1 - self.achieved / self.bound if self.bound else 0.0
+
 
 class Change(Record):
     """Reservations that replace all of a pair's normal ones."""
@@ -60,15 +91,25 @@ class Backup(Record):
 
 
 class Plan(Indexed):
+    """`demands` are those that hold at `at`, and all that were rejected."""
+
     format: Literal[1]
     scheme: str | None = None
+    admission: str | None = None
+    objective: str | None = None
+    scheduling: str | None = None
     recovery: str | None = None
+    tunnel_selection: str | None = None
     overhead: Probability | None = None
+    timed_out: bool | None = None
+    gap: Gap | None = None
+    at: Moment | None = None
     network: Network
     tunnels: dict[Name, Tunnel]
     demands: tuple[PlannedDemand, ...]
     failover: tuple[FailoverTable, ...]
     backups: tuple[Backup, ...] = ()
+    bookings: tuple[Booking, ...] = ()
 
     @cached_property
     def pair_by_key(self) -> dict[PairKey, PlannedPair]:

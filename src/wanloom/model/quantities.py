@@ -5,6 +5,7 @@ Every parser raises ValueError with a sentence that names the value and what wou
 
 import math
 import re
+from datetime import datetime
 from decimal import ROUND_FLOOR, Decimal
 
 from wanloom.errors import quote
@@ -22,6 +23,7 @@ _MS_BY_UNIT = {
     "\u00b5s": "0.001",
     "\u03bcs": "0.001",
 }
+_SECONDS_BY_UNIT = {"ms": "0.001", "": "1", "s": "1", "sec": "1", "m": "60", "min": "60", "h": "3600"}
 _TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'", "\u2212": "-"})
 
 
@@ -81,6 +83,14 @@ def parse_latency(text: str, unit: str = "", comma_groups: bool | None = True) -
     return _finite(number * Decimal(_MS_BY_UNIT.get(unit, 1)), text)
 
 
+def parse_duration(text: str) -> float:
+    """Seconds, which is also the unit of a bare number."""
+    number, unit = _split(text, "30 s", comma_groups=False)
+    if unit.lower() not in _SECONDS_BY_UNIT:
+        raise ValueError(f"{quote(text)} needs one of the units ms, s, min and h, as in 30 s")
+    return _finite(number * Decimal(_SECONDS_BY_UNIT[unit.lower()]), text)
+
+
 def parse_share(text: str, unit: str = "", percent_from: float = math.inf) -> float:
     """A number from 0 to 1, or a percentage. A bare number above `percent_from` is read as a percentage."""
     number, written = _split(text, "0.001 or 99.9%", comma_groups=False)
@@ -123,3 +133,8 @@ def format_availability(probability: float) -> str:
     nines = 0 if probability >= 1 else int(-math.log10(1 - probability))
     step = Decimal(10) ** -max(nines + 2, 4)
     return f"{(Decimal(repr(probability)) * 100).quantize(step, ROUND_FLOOR).normalize():f}%"
+
+
+def format_moment(moment: datetime) -> str:
+    """For a moment in UTC."""
+    return moment.isoformat(" ", "auto" if moment.second or moment.microsecond else "minutes").replace("+00:00", " UTC")

@@ -1,10 +1,8 @@
 """Where a pair's traffic goes in a state. Every back end is compiled from this, and tested against it."""
 
-from collections import defaultdict
 from collections.abc import Set
 from dataclasses import dataclass
 
-from wanloom.model.network import Hop
 from wanloom.model.plan import PairKey, Plan
 
 BANDWIDTH_TOLERANCE = 1e-6
@@ -37,20 +35,6 @@ def pair_rates(plan: Plan, key: PairKey, table: int, down: Set[str]) -> Rates:
         return Rates({tunnel: min(bps, pair.bandwidth_bps * (bps / total)) for tunnel, bps in live.items()}, 0, None)
     fallback = next((tunnel for tunnel in pair.fallback if plan.tunnels[tunnel].survives(down)), None)
     return Rates(live, pair.bandwidth_bps - total, fallback)
-
-
-def reserved_load(plan: Plan, table: int) -> dict[Hop, float]:
-    """What a table reserves on each direction of each link, on the tunnels that its failures leave alive."""
-    by_tunnel: dict[str, float] = defaultdict(float)
-    for key in plan.pair_by_key:
-        for tunnel, bps in plan.reservations(key, table).items():
-            by_tunnel[tunnel] += bps
-    load: dict[Hop, float] = defaultdict(float)
-    for tunnel, bps in by_tunnel.items():
-        if plan.tunnels[tunnel].survives(plan.down_by_table[table]):
-            for hop in plan.tunnels[tunnel].hops:
-                load[hop] += bps
-    return load
 
 
 def second_meters(plan: Plan, key: PairKey, table: int, down: Set[str]) -> dict[str, float | None]:

@@ -1,6 +1,7 @@
 """The base class and field types of everything that is stored."""
 
 import unicodedata
+from datetime import UTC, datetime
 from typing import Annotated
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer
@@ -38,6 +39,14 @@ def clean_name(name: str) -> str:
     return unicodedata.normalize("NFC", name)
 
 
+def in_utc(moment: datetime) -> datetime:
+    try:
+        return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
+    except OverflowError:
+        raise ValueError(f"{moment} is out of range") from None
+
+
+Moment = Annotated[datetime, AfterValidator(in_utc)]
 Name = Annotated[str, AfterValidator(clean_name)]
 Probability = Annotated[float, Field(ge=0, le=1, strict=True)]
 Bps = Annotated[

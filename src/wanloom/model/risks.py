@@ -1,6 +1,7 @@
 """The things that fail independently, and the split of all states by the table that is active in them."""
 
 import heapq
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence, Set
 from dataclasses import dataclass
 
@@ -51,15 +52,19 @@ class Case:
     table: int
 
 
-def split_by_table(risks: Risks, down_by_table: Sequence[Set[str]]) -> tuple[list[Case], float]:
-    """Disjoint cases that cover every state, and the probability of the states beyond `MAX_CASES`.
+def split_by_table(
+    risks: Risks, down_by_table: Sequence[Set[str]], most: int | None = None
+) -> tuple[list[Case], float]:
+    """Disjoint cases that cover every state, and the probability of the states beyond `most` extra cases.
 
     Tables for single links need one case for each risk.
     """
-    masks_by_table = [[risks.of([link]) for link in sorted(down)] for down in down_by_table]
+    # The link that most tables share is decided first: if it is up, that settles them all.
+    uses = Counter(link for down in down_by_table for link in down)
+    masks_by_table = [[risks.of([k]) for k in sorted(down, key=lambda k: (-uses[k], k))] for down in down_by_table]
     cases: list[Case] = []
     pending = [(-1.0, 0, 0, 1)]
-    while pending and len(cases) + len(pending) < MAX_CASES + len(risks.links):
+    while pending and len(cases) + len(pending) < (MAX_CASES if most is None else most) + len(risks.links):
         weight, held, failed, table = heapq.heappop(pending)
         while table < len(masks_by_table) and any(mask & ~held == 0 for mask in masks_by_table[table]):
             table += 1

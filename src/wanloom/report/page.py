@@ -2,7 +2,7 @@
 
 from wanloom.bmv2_testbed.scenarios import Verification
 from wanloom.model.plan import Plan
-from wanloom.model.quantities import format_availability, format_bandwidth
+from wanloom.model.quantities import format_availability, format_bandwidth, format_moment
 from wanloom.report import summary
 from wanloom.templates import render
 
@@ -20,10 +20,16 @@ def render_report(plan: Plan, counts_by_target: summary.CountsByTarget, verifica
         plan=plan,
         admission=summary.admission_line(plan),
         verdict=verdict,
-        details=[*details, *summary.rules_lines(counts_by_target), *filter(None, [summary.assigned_line(plan)])],
+        details=[
+            *summary.planning_lines(plan),
+            *details,
+            *summary.rules_lines(counts_by_target),
+            *filter(None, [summary.assigned_line(plan)]),
+        ],
         verification=verification,
         counts_by_target=counts_by_target,
         max_faults=MAX_FAULTS_SHOWN,
+        moment=format_moment,
         bandwidth=format_bandwidth,
         availability=format_availability,
     )

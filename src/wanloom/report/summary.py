@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from wanloom.bmv2_testbed.scenarios import Verification
 from wanloom.errors import counted
 from wanloom.model.plan import Plan
-from wanloom.model.quantities import format_bandwidth
+from wanloom.model.quantities import format_bandwidth, format_moment
 
 CountsByTarget = Mapping[str, Mapping[str, Mapping[str, int]]]
 _NAME_BY_BACK_END = {"model": "the model", "ovs": "Open vSwitch", "bmv2": "BMv2"}
@@ -14,14 +14,41 @@ _NAME_BY_BACK_END = {"model": "the model", "ovs": "Open vSwitch", "bmv2": "BMv2"
 
 def admission_line(plan: Plan) -> str:
     """Only for a plan that has passed its audit."""
-    admitted = [demand for demand in plan.demands if demand.admitted]
-    asked_bps, given_bps = (sum(demand.bandwidth_bps for demand in some) for some in (plan.demands, admitted))
+    asked = (*plan.demands, *plan.bookings)
+    admitted = [demand for demand in asked if demand.admitted]
+    asked_bps, given_bps = (sum(demand.bandwidth_bps for demand in some) for some in (asked, admitted))
     # Rounded down, so that 100% means all of it.
     share = f" ({given_bps * 1000 // asked_bps / 10:.1f}%)" if asked_bps else ""
+    refused = sum(bool(demand.reason) for demand in admitted)
     return (
-        f"Admitted {len(admitted):,} of {counted(len(plan.demands), 'demand')}: "
+        f"Admitted {len(admitted):,} of {counted(len(asked), 'demand')}"
+        f"{f', {refused:,} only on earlier terms' if refused else ''}: "
         f"{format_bandwidth(given_bps)} of {format_bandwidth(asked_bps)}{share}."
     )
+
+
+def planning_lines(plan: Plan) -> list[str]:
+    """The snapshot, the gap and the time limit, where there are any."""
+    lines = []
+    if plan.bookings:
+        present, moment = (
+            sum(each.admitted for each in plan.demands),
+            format_moment(plan.at) if plan.at else "the start",
+        )
+        lines.append(
+            f"The plan shows the {present:,} that hold at {moment}; {len(plan.bookings):,} are booked for other times."
+        )
+    if plan.gap and plan.gap.measure == "demands":
+        undecided = round(plan.gap.bound - plan.gap.achieved)
+        lines.append(f"The solver left {counted(undecided, 'demand')} undecided: a gap of {plan.gap.share:.1%}.")
+    elif plan.gap:
+        most = (
+            format_bandwidth(plan.gap.bound) if plan.gap.measure == "bandwidth" else f"a price of {plan.gap.bound:,.2f}"
+        )
+        lines.append(f"No plan can admit more than {most}: a gap of {plan.gap.share:.1%}.")
+    if plan.timed_out:
+        lines.append("A time limit ended the search. What is admitted is certified all the same.")
+    return lines
 
 
 def assigned_line(plan: Plan) -> str | None:

@@ -1,0 +1,66 @@
+"""Workloads on the topologies of the topohub package, generated from a seed."""
+
+import itertools
+import json
+import random
+from collections import Counter
+
+import networkx as nx
+import topohub
+
+import wanloom
+
+TARGETS = (0.95, 0.99, 0.995, 0.999, 0.9995, 0.9999)
+CAPACITY_BPS = 100e9
+
+
+def generated(key, count, load=0.6, failure_scale=0.001, seed=0, targets=TARGETS):
+    """Gravity traffic whose shortest paths would fill `load` of all capacity. Failures are Weibull, of shape 0.8."""
+    chance, source = random.Random(seed), topohub.get(key)
+    ends = [(f"s{edge['source']}", f"s{edge['target']}") for edge in source["edges"]]
+    links = [
+        wanloom.Link(
+            name=f"{a}-{b}",
+            a=a,
+            b=b,
+            capacity_bps=CAPACITY_BPS,
+            failure_probability=min(0.5, chance.weibullvariate(failure_scale, 0.8)),
+        )
+        for a, b in ends
+    ]
+    mass = {site: chance.lognormvariate(0, 0.5) for site in Counter(itertools.chain(*ends))}
+    hops = dict(nx.all_pairs_shortest_path_length(nx.Graph(ends)))
+    sites, weights, flows = list(mass), list(itertools.accumulate(mass.values())), []
+    while len(flows) < count:
+        src, dst = chance.choices(sites, cum_weights=weights, k=2)
+        if src != dst:
+            flows.append((src, dst, chance.lognormvariate(0, 0.8)))
+    unit_bps = load * 2 * len(links) * CAPACITY_BPS / sum(size * hops[src][dst] for src, dst, size in flows)
+    demands = [
+        wanloom.Demand(
+            id=f"d{number}",
+            required_availability=chance.choice(targets),
+            price=round(size * chance.uniform(80, 120), 2),
+            refund=chance.choice([0.1, 0.25, 0.3]),
+            pairs=[wanloom.Pair(src=src, dst=dst, bandwidth_bps=round(size * unit_bps, -3))],
+        )
+        for number, (src, dst, size) in enumerate(flows, 1)
+    ]
+    return wanloom.Network(name=key, sites=[wanloom.Site(name=site) for site in sites], links=links), demands
+
+
+def write_files(network, demands, folder):
+    """As network.yaml and demands.csv, whose paths it gives."""
+    links = [
+        {"a": k.a, "b": k.b, "capacity": f"{k.capacity_bps:.0f} bps", "failure_probability": k.failure_probability}
+        for k in network.links
+    ]
+    rows = [
+        f"{d.id},{pair.src},{pair.dst},{pair.bandwidth_bps:.0f} bps,{d.required_availability},{d.price},{d.refund}\n"
+        for d in demands
+        for pair in d.pairs
+    ]
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "network.yaml").write_text(json.dumps({"sites": [site.name for site in network.sites], "links": links}))
+    (folder / "demands.csv").write_text("".join(["id,src,dst,bandwidth,availability,price,refund\n", *rows]))
+    return folder / "network.yaml", folder / "demands.csv"

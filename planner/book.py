@@ -1,0 +1,122 @@
+"""The admitted demands with their reservations. Every change can be taken back."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+from wanloom.model.availability import Vector
+from wanloom.model.demand import Demand, Window
+from wanloom.planner.ledger import Ledger
+from wanloom.planner.odds import Amounts, Odds, Placement
+from wanloom.planner.topology import Reservations
+
+Normal = tuple[Reservations, ...]
+"""The normal reservations of each pair of a demand."""
+
+
+def load_of(normal: Normal) -> Counter[int]:
+    """Bits a second by arc."""
+    load = Counter[int]()
+    for route, bps in (each for reservations in normal for each in reservations):
+        for arc in route:
+            load[arc] += bps
+    return load
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """A demand with a placement for each pair. `slack` is what its allowance leaves after its `loss`."""
+
+    demand: Demand
+    window: Window
+    placements: tuple[Placement, ...]
+    loss: Vector
+    slack: float
+
+    @cached_property
+    def arcs(self) -> list[int]:
+        """That it uses in any table."""
+        return sorted({arc for placement in self.placements for route in placement.routes for arc in route})
+
+    @cached_property
+    def normal(self) -> Normal:
+        return tuple(placement.normal for placement in self.placements)
+
+    @cached_property
+    def normal_arcs(self) -> frozenset[int]:
+        return frozenset(arc for reservations in self.normal for route, _ in reservations for arc in route)
+
+
+Obstacles = dict[int, int]
+"""By arc, the most that is worth asking it for, since moving others could not free more. Only for all time."""
+
+
+class Book:
+    """`pinned` are the ids of earlier promises, which move only if something needs the room."""
+
+    def __init__(self, odds: Odds, capacity_bps: Amounts) -> None:
+        self.odds = odds
+        self.ledger = Ledger(capacity_bps, len(odds.down_by_table))
+        self.entry_by_id: dict[str, Entry] = {}
+        self.pinned: set[str] = set()
+        self.obstacles = Obstacles()
+        self._users_by_arc: list[dict[str, Entry]] = [{} for _ in odds.topology.hops]
+        self._journal: list[tuple[str, Entry | None]] = []
+
+    def entry(self, demand: Demand, placements: tuple[Placement, ...], loss: Vector | None = None) -> Entry:
+        loss = self.odds.demand_loss(demand, placements) if loss is None else loss
+        slack = self.odds.allowance(demand) - float(loss.sum())
+        return Entry(demand, self.ledger.widened(demand.window), placements, loss, slack)
+
+    def put(self, entry: Entry) -> None:
+        """Add it, or replace the entry of its demand. The caller sees to it that it fits."""
+        self._journal.append((entry.demand.id, self._replace(entry.demand.id, entry)))
+
+    def remove(self, name: str) -> None:
+        self._journal.append((name, self._replace(name, None)))
+
+    def _replace(self, name: str, entry: Entry | None) -> Entry | None:
+        if old := self.entry_by_id.pop(name, None):
+            self.ledger.release(old.placements, old.window)
+            for arc in old.arcs:
+                del self._users_by_arc[arc][name]
+        if entry:
+            self.entry_by_id[name] = entry
+            self.ledger.reserve(entry.placements, entry.window)
+            for arc in entry.arcs:
+                self._users_by_arc[arc][name] = entry
+        return old
+
+    def mark(self) -> int:
+        return len(self._journal)
+
+    def roll_back(self, mark: int) -> None:
+        while len(self._journal) > mark:
+            self._replace(*self._journal.pop())
+
+    def earlier_entries(self) -> dict[str, Entry | None]:
+        """What each demand that has changed since the last commit had then."""
+        return dict(reversed(self._journal))
+
+    def commit(self) -> None:
+        self._journal.clear()
+
+    def forget_obstacles(self) -> None:
+        """For when room has been freed."""
+        self.obstacles = Obstacles()
+
+    def users(self, arc: int, window: Window) -> Iterator[Entry]:
+        """In no particular order."""
+        users = self._users_by_arc[arc].values()
+        return iter(users) if len(self.ledger.times) == 1 else (each for each in users if each.window.overlaps(window))
+
+    def put_if_kept(self, entry: Entry | None) -> bool:
+        """Add or replace an entry if it keeps its promise and fits, and say whether it did."""
+        if entry is None or entry.slack < 0:
+            return False
+        mark = self.mark()
+        self.put(entry)
+        if not (fits := bool(self.ledger.free_on(entry.arcs, entry.window).min(initial=0) >= 0)):
+            self.roll_back(mark)
+        return fits

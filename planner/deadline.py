@@ -1,0 +1,30 @@
+"""A time limit that every stage of planning looks at."""
+
+import math
+import time
+from dataclasses import dataclass
+
+from wanloom.errors import InputError, Problem
+
+
+@dataclass
+class Deadline:
+    """`at` is by the wall clock, so that it means the same in another process."""
+
+    at: float = math.inf
+    was_hit: bool = False
+
+    @classmethod
+    def after(cls, seconds: float | None) -> "Deadline":
+        if seconds is not None and not seconds > 0:
+            raise InputError(Problem("bad-value", f"the time limit is {seconds}; it must be seconds above 0"))
+        return cls(math.inf if seconds is None else time.time() + seconds)
+
+    @property
+    def left_s(self) -> float:
+        return max(0.0, self.at - time.time())
+
+    def stops_work(self) -> bool:
+        """Ask only where a yes leaves something undone."""
+        self.was_hit |= (is_over := not self.left_s)
+        return is_over

@@ -1,0 +1,24 @@
+"""What every scheme is given."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+from wanloom.model.demand import Demand
+from wanloom.model.network import Network
+from wanloom.model.plan import Plan
+from wanloom.planner.deadline import Deadline
+from wanloom.planner.executor import Executor
+from wanloom.planner.options import Options
+
+
+@dataclass(frozen=True)
+class Job:
+    """`network` and `demands` have everything assigned. `earlier` has its bookings among its demands."""
+
+    network: Network
+    demands: Sequence[Demand]
+    options: Options
+    executor: Executor
+    deadline: Deadline
+    earlier: Plan | None
+    may_drop: Collection[str]

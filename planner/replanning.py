@@ -1,0 +1,100 @@
+"""Starting from an earlier plan: its promises come first, and keep their paths unless something needs the room."""
+
+from collections.abc import Collection, Sequence
+
+from wanloom.errors import CheckError, counted, quote
+from wanloom.model.demand import Demand
+from wanloom.model.plan import NORMAL, PairKey, Plan, PlannedDemand
+from wanloom.model.validation import demand_problems
+from wanloom.planner.admission import Reasons, admit, carried_over, modify, readmit
+from wanloom.planner.displacement import hardest_first
+from wanloom.planner.odds import Routing
+from wanloom.planner.search import Search
+from wanloom.planner.topology import Reservations
+
+_EFFORT = 8  # A promise is worth more than a request.
+CHANGE_REFUSED = "it keeps its earlier terms, as the change was refused"
+DROPPED = "dropped, as the earlier promise can't be kept"
+
+
+def keep_promises(search: Search, earlier: Plan, demands: Sequence[Demand], may_drop: Collection[str]) -> Reasons:
+    """Put those of `demands` in the book that `earlier` admitted: on their new terms, or else on their old ones.
+
+    `earlier` has its bookings among its demands. Gives a reason for each that was dropped or kept its old terms.
+    Raises CheckError if one that isn't in `may_drop` can't be kept.
+    """
+    old_by_id = {demand.id: demand for demand in earlier.demands if demand.is_promise}
+    promised = [demand for demand in demands if demand.id in old_by_id]
+    network, reasons = search.topology.network, Reasons()
+    routings = _routings(search, earlier, [old_by_id[demand.id] for demand in promised])
+    for is_droppable in (False, True):
+        group = [demand for demand in promised if (demand.id in may_drop) == is_droppable]
+        changed = {d.id: d for d in group if not d.has_terms_of(old_by_id[d.id])}
+        # Old terms that name what the network no longer has are void.
+        olds = {name: old_by_id[name].asked() for name in changed}
+        firsts = [olds[d.id] if d.id in olds and not demand_problems(network, [olds[d.id]]) else d for d in group]
+        failures = _restore(search, firsts, old_by_id, routings)
+        for demand in sorted(changed.values(), key=lambda each: each.bandwidth_bps - olds[each.id].bandwidth_bps):
+            if demand.id in failures:
+                failures[demand.id] = admit(search, demand, effort=_EFFORT) or ""
+            elif reason := modify(search, demand, 1):
+                reasons[demand.id] = f"{CHANGE_REFUSED}: {reason}"
+        waiting = [demand for demand in group if failures.get(demand.id)]
+        failures = {demand.id: why for demand in waiting if (why := admit(search, demand, effort=_EFFORT))}
+        if failures and not is_droppable and not _start_afresh(search, [d for d in waiting if d.id in failures]):
+            raise _broken_promises(failures)
+        reasons |= {name: f"{DROPPED}: {reason}" for name, reason in failures.items() if is_droppable}
+    search.book.pinned.update(search.book.entry_by_id)
+    search.book.commit()
+    return reasons
+
+
+def _routings(search: Search, earlier: Plan, demands: Sequence[PlannedDemand]) -> dict[str, list[Routing]]:
+    """A tunnel that the network no longer has becomes an empty route."""
+    number_by_down = {down: number for number, down in enumerate(search.odds.down_by_table)}
+    used = {name for key in earlier.pair_by_key for name in earlier.tunnels_of(key)}
+    route_by_name = {name: search.topology.route(earlier.tunnels[name]) or () for name in used}
+
+    def reservations(key: PairKey, table: int) -> Reservations:
+        by_route = dict.fromkeys(map(route_by_name.__getitem__, earlier.reservations(key, table)), 0)
+        for name, bps in earlier.reservations(key, table).items():
+            by_route[route_by_name[name]] += round(bps)
+        return tuple(each for each in by_route.items() if each[1])
+
+    def routing(key: PairKey) -> Routing:
+        tables = ((number_by_down.get(earlier.down_by_table[old]), old) for old in earlier.changes_by_pair[key])
+        return Routing(reservations(key, NORMAL), {new: reservations(key, old) for new, old in tables if new})
+
+    return {demand.id: [routing(PairKey(demand.id, i)) for i in range(len(demand.pairs))] for demand in demands}
+
+
+def _restore(
+    search: Search, demands: list[Demand], old_by_id: dict[str, PlannedDemand], routings: dict[str, list[Routing]]
+) -> Reasons:
+    """All that can stay exactly as they were come first."""
+    book = search.book
+    moving = [d for d in demands if not book.put_if_kept(carried_over(search, d, old_by_id[d.id], routings[d.id]))]
+    verdicts = (
+        (demand.id, readmit(search, demand, old_by_id[demand.id], routings[demand.id], _EFFORT))
+        for demand in sorted(moving, key=hardest_first)
+    )
+    return {name: reason for name, reason in verdicts if reason}
+
+
+def _start_afresh(search: Search, failed: list[Demand]) -> bool:
+    """Before a promise is given up, place all of them anew, starting with those that found no room."""
+    book, mark = search.book, search.book.mark()
+    others = sorted((entry.demand for entry in book.entry_by_id.values()), key=hardest_first)
+    for order in ([*failed, *others], sorted([*failed, *others], key=hardest_first)):
+        for demand in others:
+            book.remove(demand.id)
+        if not any(admit(search, demand, effort=_EFFORT) for demand in order):
+            return True
+        book.roll_back(mark)
+    return False
+
+
+def _broken_promises(reasons: Reasons) -> CheckError:
+    lines = (f"  demand {quote(name)}: {reason}" for name, reason in reasons.items())
+    mend = "To plan without them, take them out of the demands, or allow it with --may-drop ID... or --may-drop-any."
+    return CheckError("\n".join([f"{counted(len(reasons), 'earlier promise')} can't be kept:", *lines, mend]))

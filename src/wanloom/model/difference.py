@@ -1,0 +1,89 @@
+"""What has changed from one plan to the next."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from wanloom.model.bookings import merged
+from wanloom.model.demand import Pair
+from wanloom.model.plan import NORMAL, PairKey, Plan, PlannedDemand
+from wanloom.model.quantities import format_bandwidth
+
+KINDS = ("dropped", "refused", "reassigned", "moved", "modified", "released", "admitted", "failover")
+"""In the order of how much they matter."""
+
+
+@dataclass(frozen=True)
+class Difference:
+    """One thing that happened to a demand. `kind` is one of:
+
+    admitted: it is new, or was rejected before.
+    released: it is no longer asked for.
+    dropped: it is still asked for, but no longer admitted.
+    modified: its terms changed.
+    refused: a change of its terms was refused, and it keeps the earlier ones.
+    moved: it has other tunnels while nothing is down.
+    reassigned: a match that wanloom assigned is another.
+    failover: only its reservations in failover tables differ.
+    """
+
+    demand: str
+    kind: str
+    detail: str = ""
+
+
+def differences(old: Plan, new: Plan) -> list[Difference]:
+    """Demands that neither plan admits are left out."""
+    old, new = merged(old), merged(new)
+    before = {demand.id: demand for demand in old.demands if demand.admitted}
+    asked = {demand.id for demand in new.demands}
+    found = [Difference(name, "released") for name in before if name not in asked]
+    for demand in new.demands:
+        if demand.id in before and demand.admitted:
+            found += _changes(old, before[demand.id], new, demand)
+        elif demand.id in before or demand.admitted:
+            found.append(Difference(demand.id, "admitted" if demand.admitted else "dropped", demand.reason or ""))
+    return sorted(found, key=lambda each: KINDS.index(each.kind))
+
+
+def _changes(old: Plan, earlier: PlannedDemand, new: Plan, demand: PlannedDemand) -> Iterator[Difference]:
+    is_modified, is_moved, has_other_tables = not demand.has_terms_of(earlier), False, False
+    if is_modified:
+        amounts = [format_bandwidth(each.bandwidth_bps) for each in (earlier, demand)]
+        yield Difference(demand.id, "modified", " to ".join(amounts) if len(set(amounts)) > 1 else "")
+    if demand.reason:
+        yield Difference(demand.id, "refused", demand.reason)
+    for index, origin in enumerate(demand.origins_in(earlier)):
+        if origin is None:
+            continue
+        then, now = _ways(old, PairKey(demand.id, origin)), _ways(new, PairKey(demand.id, index))
+        normal = frozenset[str]()
+        if then[normal].keys() != now[normal].keys() or (then[normal] != now[normal] and not is_modified):
+            is_moved = True
+            yield Difference(demand.id, "moved", f"from {_describe(then[normal])} to {_describe(now[normal])}")
+        has_other_tables |= then != now
+        if (detail := _reassignment(earlier.pairs[origin], demand.pairs[index])) is not None:
+            yield Difference(demand.id, "reassigned", detail)
+    if has_other_tables and not is_moved and not is_modified:
+        yield Difference(demand.id, "failover")
+
+
+def _reassignment(earlier: Pair, pair: Pair) -> str | None:
+    is_other = earlier.match and "match" in pair.assigned and pair.match != earlier.match
+    return f"from {earlier.match} to {pair.match}" if is_other else None
+
+
+def _ways(plan: Plan, key: PairKey) -> dict[frozenset[str], dict[tuple[str, ...], float]]:
+    """Reservations by the links that are down, and then by the links of each tunnel."""
+    return {
+        plan.down_by_table[table]: {
+            plan.tunnels[name].links: bps for name, bps in plan.reservations(key, table).items()
+        }
+        for table in (NORMAL, *plan.changes_by_pair[key])
+    }
+
+
+def _describe(bps_by_links: dict[tuple[str, ...], float]) -> str:
+    several = len(bps_by_links) > 1
+    return " and ".join(
+        ", ".join(links) + (f" ({format_bandwidth(bps)})" if several else "") for links, bps in bps_by_links.items()
+    )
