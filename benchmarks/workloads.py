@@ -6,16 +6,18 @@ import random
 from collections import Counter
 
 import networkx as nx
+import pytest
 import topohub
 
 import wanloom
+from tests.support import SHARED, load
 
 TARGETS = (0.95, 0.99, 0.995, 0.999, 0.9995, 0.9999)
 CAPACITY_BPS = 100e9
 
 
-def generated(key, count, load=0.6, failure_scale=0.001, seed=0, targets=TARGETS):
-    """Gravity traffic whose shortest paths would fill `load` of all capacity. Failures are Weibull, of shape 0.8."""
+def generated(key, count, fill=0.6, failure_scale=0.001, seed=0, targets=TARGETS):
+    """Gravity traffic whose shortest paths would take `fill` of all capacity. Failures are Weibull, of shape 0.8."""
     chance, source = random.Random(seed), topohub.get(key)
     ends = [(f"s{edge['source']}", f"s{edge['target']}") for edge in source["edges"]]
     links = [
@@ -35,7 +37,7 @@ def generated(key, count, load=0.6, failure_scale=0.001, seed=0, targets=TARGETS
         src, dst = chance.choices(sites, cum_weights=weights, k=2)
         if src != dst:
             flows.append((src, dst, chance.lognormvariate(0, 0.8)))
-    unit_bps = load * 2 * len(links) * CAPACITY_BPS / sum(size * hops[src][dst] for src, dst, size in flows)
+    unit_bps = fill * 2 * len(links) * CAPACITY_BPS / sum(size * hops[src][dst] for src, dst, size in flows)
     demands = [
         wanloom.Demand(
             id=f"d{number}",
@@ -64,3 +66,26 @@ def write_files(network, demands, folder):
     (folder / "network.yaml").write_text(json.dumps({"sites": [site.name for site in network.sites], "links": links}))
     (folder / "demands.csv").write_text("".join(["id,src,dst,bandwidth,availability,price,refund\n", *rows]))
     return folder / "network.yaml", folder / "demands.csv"
+
+
+SHARED_NAMES = ("b4", "ibm", "att")
+GENERATED = {
+    "geant": ("sndlib/geant", 1000, 0.9, 0.001),
+    "germany50": ("sndlib/germany50", 1000, 0.8, 0.001),
+    "nobel-eu, unreliable": ("sndlib/nobel-eu", 1000, 0.5, 0.004),
+    "janos-us, reliable": ("sndlib/janos-us", 300, 0.8, 0.0003),
+    "Geant2012, light": ("topozoo/Geant2012", 2000, 0.4, 0.001),
+}
+NAMES = (*SHARED_NAMES, *GENERATED)
+
+
+def workload(name):
+    if name in GENERATED:
+        return generated(*GENERATED[name])
+    if not SHARED.is_dir():
+        pytest.skip("the reference workloads are not beside the checkout")
+    return load(SHARED / "workloads" / name)
+
+
+def admitted_bps(plan):
+    return sum(demand.bandwidth_bps for demand in plan.demands if demand.admitted)

@@ -18,12 +18,17 @@ class Labels:
         self._plan = plan
         self._first, self._last = label_range
         self._label_by_meaning: dict[str, dict[object, int]] = defaultdict(dict)
+        self._ends_by_hop = {
+            (site, link.name): (port, link.far_end(site), link.port_at(link.far_end(site)).number)
+            for (site, port), link in plan.network.link_by_port.items()
+        }
+        self._exit_by_detour: dict[tuple[int, str, int], Exit] = {}
 
     def of_tunnel(self, name: str, attachment: Attachment, family: int) -> int:
         """The label, on the tunnel's first switch, that leads through it to `attachment`."""
         tunnel = self._plan.tunnels[name]
         label = self._delivery(tunnel.sites[-1], attachment, family)
-        for site, link in reversed(tunnel.hops):
+        for site, link in zip(tunnel.sites[-2::-1], tunnel.links[::-1], strict=True):
             via = self._plan.backup(name, site, link)
             backup = self._detour(via, attachment, family) if via else None
             label = self._swap(site, self._exit(site, link, label), backup)
@@ -31,16 +36,17 @@ class Labels:
 
     def _detour(self, via: Tunnel, attachment: Attachment, family: int) -> Exit:
         """A backup has no backups, so nothing can loop."""
-        label = self._delivery(via.sites[-1], attachment, family)
-        for site, link in reversed(via.hops[1:]):
-            label = self._swap(site, self._exit(site, link, label), None)
-        return self._exit(via.sites[0], via.links[0], label)
+        if (key := (id(via), attachment.name, family)) not in self._exit_by_detour:
+            label = self._delivery(via.sites[-1], attachment, family)
+            for site, link in reversed(via.hops[1:]):
+                label = self._swap(site, self._exit(site, link, label), None)
+            self._exit_by_detour[key] = self._exit(via.sites[0], via.links[0], label)
+        return self._exit_by_detour[key]
 
-    def _exit(self, site: str, link_name: str, label: int) -> Exit:
-        link = self._plan.network.link_by_name[link_name]
-        far_end = link.far_end(site)
-        self.arrival_ports[far_end].add(link.port_at(far_end).number)
-        return Exit(link.port_at(site).number, label)
+    def _exit(self, site: str, link: str, label: int) -> Exit:
+        port, far_end, far_port = self._ends_by_hop[site, link]
+        self.arrival_ports[far_end].add(far_port)
+        return Exit(port, label)
 
     def _swap(self, site: str, way_out: Exit, backup: Exit | None) -> int:
         label, is_new = self._label(site, (way_out, backup))

@@ -83,6 +83,8 @@ def fill_tables(plan: Plan, ingresses: tuple[Ingress, ...], starts: tuple[Start,
 
 
 def _tables_touching(plan: Plan, key: PairKey) -> list[int]:
-    links = {link for tunnel in plan.tunnels_of(key) for link in plan.tunnels[tunnel].links}
-    changed = plan.changes_by_pair[key]
-    return [n for n, down in enumerate(plan.down_by_table) if n == NORMAL or n in changed or not down.isdisjoint(links)]
+    """Elsewhere the pair has its normal reservations, all alive, and the same first fallback."""
+    pair = plan.pair_by_key[key]
+    links = {link for tunnel in (*pair.reserved_bps, *pair.fallback[:1]) for link in plan.tunnels[tunnel].links}
+    cut = (number for link in links for number in plan.tables_by_link.get(link, ()))
+    return sorted({NORMAL, *plan.changes_by_pair[key], *cut})

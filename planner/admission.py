@@ -34,9 +34,8 @@ Reasons = dict[str, str]
 
 def admit(search: Search, demand: Demand, *, effort: int, normal: Sequence[Reservations] | None = None) -> str | None:
     """With an `effort` of 0, nothing is rescheduled. `normal` reservations are tried first."""
-    book = search.book
     for terms in (*([Terms(normal=normal)] if normal else ()), Terms()):
-        if book.put_if_kept(search.place(demand, terms)):
+        if search.put(demand, terms):
             return None
         if not terms.normal and is_out_of_reach(search, demand):
             break

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from wanloom.model.availability import Vector
 from wanloom.model.demand import Demand, Window
 from wanloom.planner.ledger import Ledger
@@ -38,6 +40,15 @@ class Entry:
     def arcs(self) -> list[int]:
         """That it uses in any table."""
         return sorted({arc for placement in self.placements for route in placement.routes for arc in route})
+
+    def load(self) -> Amounts:
+        """By each of `arcs`, and by table."""
+        load = np.zeros((len(self.arcs), len(self.loss)), dtype=np.int64)
+        row_by_arc = {arc: row for row, arc in enumerate(self.arcs)}
+        for placement in self.placements:
+            for route, bps in zip(placement.routes, placement.bps, strict=True):
+                load[[row_by_arc[arc] for arc in route]] += bps
+        return load
 
     @cached_property
     def normal(self) -> Normal:
@@ -116,7 +127,10 @@ class Book:
         if entry is None or entry.slack < 0:
             return False
         mark = self.mark()
-        self.put(entry)
-        if not (fits := bool(self.ledger.free_on(entry.arcs, entry.window).min(initial=0) >= 0)):
+        if entry.demand.id in self.entry_by_id:
+            self.remove(entry.demand.id)
+        if (entry.load() > np.maximum(self.ledger.free_on(entry.arcs, entry.window), 0)).any():
             self.roll_back(mark)
-        return fits
+            return False
+        self.put(entry)
+        return True

@@ -19,7 +19,7 @@ from wanloom.planner.search import Search, Terms
 from wanloom.planner.topology import Topology
 
 _ATTEMPTS = 3
-_MOVES = 12
+_NORMAL_MOVES, _TABLE_MOVES = 8, 2  # Searches for others. More take time, and were measured to admit no more.
 _MAX_EXAMINED = 200
 _MAX_REPACKED = 8
 
@@ -32,7 +32,8 @@ class Displacement:
         self._book = search.book
         self._capacity_bps = search.topology.capacity_bps
         self._attempts = _ATTEMPTS * effort
-        self._moves_left = _MOVES * effort
+        self._normal_moves_left = _NORMAL_MOVES * effort
+        self._table_moves_left = _TABLE_MOVES * effort
         self._remembers = effort == 1
         self._max_repacked = _MAX_REPACKED * effort
 
@@ -65,9 +66,8 @@ class Displacement:
         for name in users:
             book.remove(name)
         others = sorted((user.demand for user in users.values()), key=hardest_first)
-        if book.put_if_kept(self._search.place(newcomer.demand, terms)) and all(
-            book.put_if_kept(self._search.place(demand, Terms(normal=users[demand.id].normal)))
-            or book.put_if_kept(self._search.place(demand, Terms()))
+        if self._search.put(newcomer.demand, terms) and all(
+            self._search.put(demand, Terms(normal=users[demand.id].normal)) or self._search.put(demand, Terms())
             for demand in others
         ):
             return True
@@ -102,8 +102,9 @@ class Displacement:
         topology, reach = self._search.topology, Reach(np.zeros_like(self._capacity_bps), self._capacity_bps)
         ways = Reachability(topology, book.ledger.free_in(NORMAL, newcomer.window))
         for user in users[:_MAX_EXAMINED]:
-            if self._moves_left <= 0 or not _may_go_round(ways, topology, user, arc):
+            if not self._normal_moves_left or not _may_go_round(ways, topology, user, arc):
                 continue
+            self._normal_moves_left -= 1
             if entry := self._move(user, Terms(reach=reach)):
                 moved.append(entry)
                 if self._free(arc, newcomer.window)[NORMAL] >= 0:
@@ -112,7 +113,6 @@ class Displacement:
         return False
 
     def _move(self, user: Entry, terms: Terms) -> Entry | None:
-        self._moves_left -= 1
         mark = self._book.mark()
         self._book.remove(user.demand.id)
         if entry := self._search.place(user.demand, terms):
@@ -135,11 +135,12 @@ class Displacement:
                 book.put(entry)
                 overfull = np.flatnonzero(self._free(arc, window) < 0)
         for name in (user.demand.id for user in users):
-            if not len(overfull) or self._moves_left <= 0:
+            if not len(overfull) or not self._table_moves_left:
                 break
             user = book.entry_by_id[name]
             if any(each.any() for each in _loads(user, arc, overfull)):
                 self._move(user, Terms(normal=user.normal))
+                self._table_moves_left -= 1
                 overfull = np.flatnonzero(self._free(arc, window) < 0)
         return not len(overfull)
 

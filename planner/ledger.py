@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wanloom.model.availability import Vector
 from wanloom.model.demand import Window
@@ -23,7 +24,7 @@ _FLAT_TABLE_WEIGHT = 0.05
 class Prices(NamedTuple):
     """For one bit a second: `in_table[arc, table]`, and `by_arc`, its sum over all tables."""
 
-    in_table: Vector
+    in_table: NDArray[np.float32]
     by_arc: Vector
 
 
@@ -41,12 +42,12 @@ class Ledger:
         self.capacity_bps = capacity_bps
         self.times = [-math.inf]
         self.free_bps = np.repeat(capacity_bps[None, :, None], table_count, axis=2)
-        self._scale = np.maximum(capacity_bps, 1)[:, None].astype(np.float64)
+        self._scale = np.maximum(capacity_bps, 1)[:, None].astype(np.float32)
         self._base_price = self._scale.max(initial=1) / self._scale
-        self._weight_by_table = np.full(table_count, _TABLE_WEIGHT / table_count)
+        self._weight_by_table = np.full(table_count, _TABLE_WEIGHT / table_count, np.float32)
         self._weight_by_table[NORMAL] = 1
         shape = self.free_bps.shape[1:]
-        self._room = Room(np.empty(shape, np.int64), Prices(np.empty(shape), np.empty(len(capacity_bps))))
+        self._room = Room(np.empty(shape, np.int64), Prices(np.empty(shape, np.float32), np.empty(len(capacity_bps))))
         self._room_periods: slice | None = None
         self._stale_arcs: set[int] = set()
 
@@ -103,26 +104,30 @@ class Ledger:
 
     def free_on(self, arcs: Iterable[int], window: Window) -> Amounts:
         """By arc and table, the least that is free in the window."""
-        free: Amounts = self.free_bps[self.periods(window), list(arcs)].min(0)
-        return free
+        return _least(self.free_bps[self.periods(window), list(arcs)])
 
     def free_in(self, table: int, window: Window) -> Amounts:
         """By arc, the least that is free in that table in the window."""
-        free: Amounts = self.free_bps[self.periods(window), :, table].min(0)
-        return free
+        return _least(self.free_bps[self.periods(window), :, table]).copy()
 
     def room(self, window: Window) -> Room:
         """Prices climb steeply as an arc fills, which keeps room where it is scarce."""
         periods = self.periods(window)
         if periods != self._room_periods or self._stale_arcs:
             arcs = np.array(list(self._stale_arcs)) if periods == self._room_periods else slice(None)
-            self._room.free_bps[arcs] = free = self.free_bps[periods, arcs].min(0)
-            used = 1 - np.maximum(free, 0) / self._scale[arcs]
-            exponent = _STEEPNESS * used + _TABLE_STEEPNESS * np.maximum(used - used[:, :1], 0)
-            self._room.prices.in_table[arcs] = prices = (
-                np.exp(exponent) * self._weight_by_table * self._base_price[arcs]
-            )
-            self._room.prices.by_arc[arcs] = prices.sum(1)
+            self._room.free_bps[arcs] = free = _least(self.free_bps[periods, arcs])
+            # In place and in single precision, as this runs for every demand.
+            used = free.astype(np.float32).clip(min=0)
+            used *= -1 / self._scale[arcs]
+            used += 1
+            prices = (used - used[:, :1]).clip(min=0)
+            prices *= _TABLE_STEEPNESS / _STEEPNESS
+            prices += used
+            prices *= _STEEPNESS
+            np.exp(prices, out=prices)
+            prices *= self._weight_by_table
+            prices *= self._base_price[arcs]
+            self._room.prices.in_table[arcs], self._room.prices.by_arc[arcs] = prices, prices.sum(1)
             self._room_periods = periods
             self._stale_arcs.clear()
         return self._room
@@ -131,4 +136,9 @@ class Ledger:
         """Prices that ignore how full an arc is, and fall almost wholly on normal reservations."""
         weights = np.full(len(self._weight_by_table), _FLAT_TABLE_WEIGHT / len(self._weight_by_table))
         weights[NORMAL] = 1
-        return Prices(np.outer(by_arc, weights), by_arc * weights.sum())
+        return Prices(np.outer(by_arc, weights).astype(np.float32), by_arc * weights.sum())
+
+
+def _least(by_period: Amounts) -> Amounts:
+    least: Amounts = by_period[0] if len(by_period) == 1 else by_period.min(0)
+    return least

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from wanloom.model.availability import Vector
 from wanloom.model.plan import NORMAL
 from wanloom.planner.ledger import Room
-from wanloom.planner.odds import Amounts, Odds, Placement
-from wanloom.planner.topology import Reservations
+from wanloom.planner.odds import Amounts, Flags, Odds, Placement
+from wanloom.planner.topology import Reservations, Route
 
 # Costs in units of the pair's cheapest route.
 _CHANGE_COST = 0.02  # Keeps tables small.
@@ -76,25 +76,39 @@ class Menu:
 
     def _cost_of(self, option: Reservations) -> Vector:
         """By table, and infinite where it doesn't fit."""
-        if len(option) == 1:
-            arcs, load = option[0][0], option[0][1] * self._odds.alive(option[0][0])
-        else:
-            by_arc: dict[int, Amounts] = {}
-            for route, bps in option:
-                alive_bps = bps * self._odds.alive(route)
-                by_arc.update({arc: by_arc[arc] + alive_bps if arc in by_arc else alive_bps for arc in route})
-            arcs, load = tuple(by_arc), np.array(list(by_arc.values()))
         per_bps = (1 + _SPLIT_COST * (option[0][1] < self._bandwidth_bps)) / (self._bandwidth_bps * self._unit_cost)
-        cost: Vector = (self._room.prices.in_table.take(arcs, 0) * load).sum(0) * per_bps
-        lacking = load > np.maximum(self._room.free_bps.take(arcs, 0), 0)
-        if self._reach:
-            evictions = lacking.sum(0)
-            cost += _TABLE_EVICTION_COST * evictions
-            cost[NORMAL] += NORMAL_EVICTION_COST * evictions[NORMAL]
-            lacking[:, NORMAL] &= load[..., NORMAL] > self._reach.normal_bps.take(arcs)
-            lacking[:, 1:] &= load[..., 1:] > self._reach.table_bps.take(arcs)[:, None]
-        cost[lacking.any(0)] = math.inf
+        cost = np.zeros(len(self._tables))
+        for arcs, load in self._stretches(option):
+            cost += self._room.prices.in_table.take(arcs, 0).sum(0) * (load * per_bps)
+            free_bps = self._room.free_bps.take(arcs, 0)
+            lacking = np.flatnonzero(load > np.maximum(free_bps.min(0), 0))
+            cost[lacking] += (
+                self._eviction_cost(arcs, free_bps[:, lacking] < load[lacking], load, lacking)
+                if self._reach and len(lacking)
+                else math.inf
+            )
         return cost
+
+    def _stretches(self, option: Reservations) -> list[tuple[Route, Amounts]]:
+        """The option's arcs, in groups that carry the same load in each table."""
+        loads = [bps * self._odds.alive(route) for route, bps in option]
+        if len(option) == 1:
+            return [(option[0][0], loads[0])]
+        users_by_arc: dict[int, tuple[int, ...]] = {}
+        for index, (route, _) in enumerate(option):
+            users_by_arc.update({arc: (*users_by_arc.get(arc, ()), index) for arc in route})
+        arcs_by_users: dict[tuple[int, ...], list[int]] = {}
+        for arc, users in users_by_arc.items():
+            arcs_by_users.setdefault(users, []).append(arc)
+        return [(tuple(arcs), np.sum([loads[i] for i in users], 0)) for users, arcs in arcs_by_users.items()]
+
+    def _eviction_cost(self, arcs: Route, is_short: Flags, load: Amounts, tables: NDArray[np.intp]) -> Vector:
+        """For these tables, in which `is_short` says by arc where others would have to move."""
+        assert self._reach is not None
+        is_normal = tables == NORMAL
+        most_bps = np.where(is_normal, *(each.take(arcs)[:, None] for each in self._reach))
+        cost = is_short.sum(0) * (_TABLE_EVICTION_COST + NORMAL_EVICTION_COST * is_normal)
+        return np.where((is_short & (load[tables] > most_bps)).any(0), math.inf, cost)
 
     def least_loss(self) -> Vector:
         """By table, of the options that fit there."""

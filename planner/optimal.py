@@ -39,7 +39,7 @@ def admit_optimally(
     for demand in track(demands, "Admitting", progress):
         if deadline.stops_work():
             reasons[demand.id] = NOT_TRIED
-        elif not book.put_if_kept(search.place(demand, _WITHOUT_TABLES)):
+        elif not search.put(demand, _WITHOUT_TABLES):
             verdict = False if is_out_of_reach(search, demand) else solve_admission(search, demand, solving.left_s / 2)
             if not verdict and (reason := explain(search, demand, _WITHOUT_TABLES)):
                 reasons[demand.id] = reason if verdict is False else f"{UNDECIDED}; as things stand, {reason}"

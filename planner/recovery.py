@@ -96,7 +96,8 @@ def _claim(search: Search, entry: Entry) -> Claim:
         # Tunnels that the pair has anyway cost no further rules.
         routes: list[Route] = [*dict(placement.normal), *sorted(placement.routes, key=len)]
         routes += sorted(search.candidates.spare(ends), key=len)
-        wants.append(Want(ends, needed_bps(pair), tuple(dict.fromkeys(routes))))
+        split = placement.normal if all(bps < needed_bps(pair) for _, bps in placement.normal) else ()
+        wants.append(Want(ends, needed_bps(pair), tuple(dict.fromkeys(routes)), split))
     return Claim(search.book.ledger.periods(entry.window), refund_of(entry.demand), tuple(wants))
 
 

@@ -74,10 +74,8 @@ def best_availability(search: Search, strongest: Entry) -> str:
 
 def full_links(book: Book, entry: Entry) -> str:
     """Where an entry that doesn't fit overflows. With that much more room it would fit."""
-    free_bps, mark = book.ledger.free_on(entry.arcs, entry.window), book.mark()
-    book.put(entry)
-    short_bps = -book.ledger.free_on(entry.arcs, entry.window)
-    book.roll_back(mark)
+    free_bps = book.ledger.free_on(entry.arcs, entry.window)
+    short_bps = entry.load() - free_bps
     tables = np.where(short_bps[:, NORMAL] > 0, NORMAL, short_bps.argmax(1)).tolist()
     cells = [(row, table) for row, table in enumerate(tables) if short_bps[row, table] > 0]
     cells.sort(key=lambda cell: (cell[1] != NORMAL, -short_bps[cell]))

@@ -5,7 +5,7 @@ fits, is certified and gains something. So scheduling can stop at any moment.
 """
 
 import itertools
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -57,6 +57,8 @@ class _ForBandwidth:
         self._book = search.book
         self._deadline = deadline
         self._unit_bps = float(search.topology.capacity_bps.max())
+        self._leavers_by_arc: dict[int, list[str]] = defaultdict(list)
+        """The demands that are to move off each arc, those that gain most by it first."""
         self._empty = in_empty_network(search)
 
     def _cost(self, demand: Demand, normal: Normal) -> float:
@@ -86,7 +88,14 @@ class _ForBandwidth:
                 break
         program.solve_whole(self._empty, lambda i, normal: self._cost(entries[i].demand, normal), self._deadline)
         chosen = ((entry, program.likeliest(index)[0]) for index, entry in enumerate(entries))
-        return {entry.demand.id: normal for entry, normal in chosen if normal and normal != entry.normal}
+        target_by_id = {entry.demand.id: normal for entry, normal in chosen if normal and normal != entry.normal}
+        entry_by_id = self._book.entry_by_id
+        for name in sorted(
+            target_by_id, key=lambda n: -self.gain(n, target_by_id[n]) / entry_by_id[n].demand.bandwidth_bps
+        ):
+            for arc in entry_by_id[name].normal_arcs - load_of(target_by_id[name]).keys():
+                self._leavers_by_arc[arc].append(name)
+        return target_by_id
 
     def _add_columns(self, program: RoutingProgram, entries: list[Entry], round_number: int) -> bool:
         added = False
@@ -133,20 +142,16 @@ class _ForBandwidth:
             full = next((arc for arc, bps in rise.items() if bps > free_bps[arc]), None)
             if full is None:
                 return chain if sum(self.gain(each, target_by_id[each]) for each in chain) > 0 else None
-            leavers = (
-                (self.gain(other, target_by_id[other]) / user.demand.bandwidth_bps, user.demand.bandwidth_bps, other)
-                for user in book.users(full, window)
-                if (other := user.demand.id) in target_by_id and other not in chain and full in user.normal_arcs
-                if not any(full in route for reservations in target_by_id[other] for route, _ in reservations)
-            )
-            if not (leaver := max(leavers, default=None)):
+            leavers = (each for each in self._leavers_by_arc[full] if each in target_by_id and each not in chain)
+            leaver = next((each for each in leavers if book.entry_by_id[each].window.overlaps(window)), None)
+            if leaver is None:
                 return None
-            chain.append(leaver[2])
+            chain.append(leaver)
         return None
 
     def _place(self, entry: Entry, normal: Normal) -> bool:
         terms = Terms(normal=normal)
-        return self._book.put_if_kept(self._search.place(entry.demand, terms)) or Displacement(self._search).admit(
+        return self._search.put(entry.demand, terms) or Displacement(self._search).admit(
             entry.demand, terms, may_reroute=False
         )
 

@@ -48,6 +48,10 @@ class Search:
         self.topology = book.odds.topology
         self.candidates = candidates
 
+    def put(self, demand: Demand, terms: Terms) -> bool:
+        """Put the demand in the book if it can be placed in what is free, and say whether it was."""
+        return self.book.put_if_kept(self.place(demand, terms))
+
     def place(self, demand: Demand, terms: Terms) -> Entry | None:
         """A cheap entry that keeps the promise, if the search finds any.
 
@@ -181,7 +185,7 @@ class _PairSearch:
         starved = np.flatnonzero((self.menu.least_loss() >= probability * (1 - 1e-9)) & (probability > 0))
         certain_loss, has_more = 0.0, False
         for table in starved[np.argsort(-probability[starved], kind="stable")][:_MAX_TABLES_SEARCHED].tolist():
-            prices = self._room.prices.in_table[:, table]
+            prices = self._room.prices.in_table[:, table].astype(np.float64)
             survivors = tuple((route, bps) for route, bps in split if self._odds.alive(route)[table])
             if found := (survivors and self._pieces(table, prices, survivors)) or self._pieces(table, prices):
                 self.menu.add(found, may_be_normal=False)

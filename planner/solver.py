@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+_PRIMAL_SIMPLEX = 4
 Terms = Iterable[tuple[int, float]]
 """(the number of a column or a row, coefficient), each number at most once."""
 
@@ -92,6 +93,8 @@ class LinearProgram:
             count, nothing = len(self._lower), np.zeros(0, np.int32)
             bounds = np.array(self._lower), np.array(self._upper)
             self._highs.addRows(count, *bounds, 0, np.zeros(count, np.int32), nothing, np.zeros(0))
+        else:  # New columns leave the last point feasible.
+            self._highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)
         columns, rows, coefficients = np.array(self._entries, dtype=np.float64).reshape(-1, 3).T
         order, count = np.argsort(columns, kind="stable"), len(self._cost)
         starts = np.searchsorted(columns[order], np.arange(self.column_count - count, self.column_count))

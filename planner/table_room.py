@@ -17,11 +17,12 @@ _SMALLEST_PIECE = 4  # A pair that can't get a quarter of its bandwidth on any o
 
 
 class Want(NamedTuple):
-    """A pair, with the routes to try first."""
+    """A pair, with the routes to try first. `split` are its normal reservations, if it needs several of them."""
 
     ends: Ends
     bps: int
     routes: tuple[Route, ...]
+    split: Reservations
 
 
 class Claim(NamedTuple):
@@ -82,7 +83,9 @@ class TableRoom:
         starts = {index: self._take_all(self.claims[index], by_pair) for index, by_pair in (first or {}).items()}
         for index, live in sorted(shortfalls, key=lambda each: each.claim not in starts):
             claim = self.claims[index]
-            if served := self._serve(claim, starts.get(index) or self._take_all(claim, live)):
+            # Most flows of a split pair can stay where they are.
+            own = tuple(each or want.split for each, want in zip(live, claim.wants, strict=True))
+            if served := self._serve(claim, starts.get(index) or self._take_all(claim, own)):
                 after[index] = served
         for index, live in shortfalls:
             if index not in after:

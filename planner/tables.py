@@ -15,6 +15,7 @@ Down = frozenset[str]
 
 LIKELY_DOUBLE_FAILURE = 1e-4
 _MAX_EXTRA_CASES = 2500
+_MAX_RISKS_TIMES_CASES = 400_000
 _MAX_UNCOVERED = 1e-12
 
 
@@ -29,10 +30,11 @@ def choose_tables(topology: Topology, earlier: Sequence[Down] = ()) -> list[Down
     singles = [Down([network.links[index].name]) for index in links]
     # Each table of several links multiplies the cases that a certificate tells apart, so only so many are affordable.
     several = _likely_sets(network)
+    most_cases = min(_MAX_EXTRA_CASES, _MAX_RISKS_TIMES_CASES // max(len(topology.risks.links), 1))
     while True:
         # A table must come before those of its subsets, or it could never be active.
         tables = [Down(), *sorted(dict.fromkeys([*kept, *several, *singles]), key=lambda down: -len(down))]
-        if not several or split_by_table(topology.risks, tables, _MAX_EXTRA_CASES)[1] <= _MAX_UNCOVERED:
+        if not several or split_by_table(topology.risks, tables, most_cases)[1] <= _MAX_UNCOVERED:
             return tables
         several = several[: len(several) * 2 // 3]
 

@@ -25,6 +25,7 @@ Reservations = tuple[tuple[Route, int], ...]
 """Routes, each with its bits a second."""
 
 _NOWHERE = -1
+_CUTS_REMEMBERED = 16
 _Exits = list[list[tuple[int, int]]]
 """For each site, its arcs with the sites that they lead to."""
 
@@ -83,6 +84,8 @@ class Topology:
             self._exits_ignoring_capacity[tail].append((arc, head))
             if self.capacity_bps[arc]:
                 self.exits[tail].append((arc, head))
+        self._tail_array, self._head_array = np.array(self.tails, dtype=np.intp), np.array(self.heads, dtype=np.intp)
+        self._cuts: list[tuple[list[bool], list[int]]] = []
         self._no_estimates = [0.0] * len(network.sites)
         self._length_to = lru_cache(maxsize=None)(self._find_lengths_to)
 
@@ -136,8 +139,12 @@ class Topology:
                 for arc, _ in self.exits[self.number_by_site[site]]:
                     weights[arc] = BLOCKED
         src, dst = self.number_by_site[ends.src], self.number_by_site[ends.dst]
-        estimates = self._length_to(dst) if above_length else self._no_estimates
-        route = self.walk(_grow(self.exits, src, dst, weights, estimates), dst)
+        for inside, arcs in self._cuts:
+            if inside[src] and not inside[dst] and min(map(weights.__getitem__, arcs), default=BLOCKED) == BLOCKED:
+                return None
+        tree = _grow(self.exits, src, dst, weights, self._length_to(dst) if above_length else self._no_estimates)
+        if (route := self.walk(tree, dst)) is None:
+            self._remember_cut(tree)
         if route is None or ends.max_latency_ms == math.inf or self.allows(ends, route):
             return route
         # Too slow: shift the weight towards latency, and in the end go by latency alone.
@@ -151,6 +158,12 @@ class Topology:
             if route and self.allows(ends, route):
                 return route
         return None
+
+    def _remember_cut(self, tree: Tree) -> None:
+        """A full network fails at the same few cuts again and again, and looking at a cut is quicker than a search."""
+        inside = np.array(tree.distance) < BLOCKED
+        leaving = np.flatnonzero(inside[self._tail_array] & ~inside[self._head_array] & (self.capacity_bps > 0))
+        self._cuts = [(inside.tolist(), leaving.tolist()), *self._cuts[:_CUTS_REMEMBERED]]
 
     def tree(self, src: int, weights: Weights) -> Tree:
         return _grow(self.exits, src, _NOWHERE, weights, self._no_estimates)

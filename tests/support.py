@@ -9,6 +9,8 @@ import pytest
 
 import wanloom
 from wanloom.formats.plan_file import format_plan
+from wanloom.model.plan import PairKey
+from wanloom.model.rates import live_reservations
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "examples"
@@ -55,3 +57,32 @@ def cli(*arguments, **options):
 
 def snapshot(folder):
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def require_independent_check(plan, folder):
+    """By the checker that is kept beside the checkout, if it is there."""
+    if SHARED.is_dir():
+        wanloom.write_plan(plan, folder / "plan.json")
+        command = [sys.executable, SHARED / "tools/check_plan.py", folder / "plan.json"]
+        printed = subprocess.run(command, capture_output=True, text=True, check=False).stdout
+        assert printed.startswith("0 faults"), printed
+
+
+def reserved(plan, name, down=(), pair=0):
+    """Gbps by the sites of each live tunnel, as "ABD"."""
+    rates = plan.reservations(PairKey(name, pair), plan.active_table(set(down)))
+    live = {tunnel: bps for tunnel, bps in rates.items() if plan.tunnels[tunnel].survives(set(down))}
+    return {"".join(plan.tunnels[tunnel].sites): bps / 1e9 for tunnel, bps in live.items()}
+
+
+def profit(plan, table):
+    """The price of all admitted demands, less the refunds of those that the table leaves short."""
+    down = plan.down_by_table[table]
+
+    def is_served(each):
+        pairs = enumerate(each.pairs)
+        return all(
+            sum(live_reservations(plan, PairKey(each.id, i), table, down).values()) >= p.bandwidth_bps for i, p in pairs
+        )
+
+    return sum(each.price * (1 if is_served(each) else 1 - each.refund) for each in plan.demands if each.admitted)

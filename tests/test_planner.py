@@ -3,16 +3,8 @@ import pytest
 import wanloom
 from tests import reference
 from tests.generators import random_plan
-from tests.support import as_json, demand, link, network, two_paths
-from wanloom.model.plan import PairKey
+from tests.support import as_json, demand, link, network, reserved, two_paths
 from wanloom.planner import solver
-
-
-def reserved(plan, name, down=(), pair=0):
-    """Gbps by the sites of each live tunnel, as "ABD"."""
-    rates = plan.reservations(PairKey(name, pair), plan.active_table(set(down)))
-    live = {tunnel: bps for tunnel, bps in rates.items() if plan.tunnels[tunnel].survives(set(down))}
-    return {"".join(plan.tunnels[tunnel].sites): bps / 1e9 for tunnel, bps in live.items()}
 
 
 @pytest.mark.parametrize("seed", range(80))

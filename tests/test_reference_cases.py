@@ -1,13 +1,10 @@
 """The cases and workloads that are kept beside the checkout, judged by their independent checker."""
 
-import subprocess
-import sys
-
 import pytest
 
 import wanloom
 from tests.live import on_both
-from tests.support import SHARED, load, needs_shared
+from tests.support import SHARED, load, needs_shared, require_independent_check
 
 pytestmark = needs_shared
 CASES = ["bate-figure-1", "sentinel-figure-1", "shared-protection", "swan-swap"]
@@ -15,9 +12,7 @@ CASES = ["bate-figure-1", "sentinel-figure-1", "shared-protection", "swan-swap"]
 
 def checked_plan(folder, tmp_path, **options):
     plan = wanloom.plan(*load(SHARED / folder), **options)
-    wanloom.write_plan(plan, tmp_path / "plan.json")
-    command = [sys.executable, SHARED / "tools/check_plan.py", tmp_path / "plan.json"]
-    assert subprocess.run(command, capture_output=True, text=True, check=False).stdout.startswith("0 faults")
+    require_independent_check(plan, tmp_path)
     return plan
 
 
@@ -41,12 +36,13 @@ def test_sentinel_figure_1_recovers_over_the_papers_backup(tmp_path):
     assert ("R4", "R3", "R5", "R1") in [plan.tunnels[name].sites for name in change.reserved_bps]
 
 
-@pytest.mark.parametrize(("name", "reference_share"), [("b4", 0.673), ("ibm", 0.798), ("att", 0.640)])
-def test_workloads_hold_and_admit_no_less_than_the_reference_planner(name, reference_share, tmp_path):
-    demands = checked_plan(f"workloads/{name}", tmp_path).demands
-    assert sum(d.bandwidth_bps for d in demands if d.admitted) >= reference_share * sum(
-        d.bandwidth_bps for d in demands
-    )
+@pytest.mark.parametrize(
+    ("name", "in_file_order", "fractional_lp"), [("b4", 0.673, 0.752), ("ibm", 0.798, 0.794), ("att", 0.640, 0.704)]
+)
+def test_workloads_hold_and_admit_more_than_the_reference_planners(name, in_file_order, fractional_lp, tmp_path):
+    for admission, least in (("online", in_file_order + 0.02), ("batch", fractional_lp)):
+        demands = checked_plan(f"workloads/{name}", tmp_path, admission=admission).demands
+        assert sum(d.bandwidth_bps for d in demands if d.admitted) >= least * sum(d.bandwidth_bps for d in demands)
 
 
 @pytest.mark.bmv2

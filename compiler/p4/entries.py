@@ -11,7 +11,7 @@ A value is a number or a MAC. A ternary key may also be a prefix, and a range ke
 import json
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Final, NamedTuple
@@ -153,11 +153,15 @@ def _require_keys(values: object, owner: str, required: set[str], optional: Iter
             raise ValueError(f"{owner} has no {quote(min(strangers))}")
 
 
-def overflows(entries: Sequence[Entry]) -> Iterator[str]:
-    """What a switch would refuse of entries that are each right by themselves."""
-    for table, count in Counter(entry.table for entry in entries if isinstance(entry, TableEntry)).items():
+def full_tables(count_by_table: Mapping[str, int]) -> Iterator[str]:
+    for table, count in count_by_table.items():
         if count > (size := schema().tables[table].size):
             yield f"table {table} needs {count:,} entries, but its size is {size:,}"
+
+
+def overflows(entries: Sequence[Entry]) -> Iterator[str]:
+    """What a switch would refuse of entries that are each right by themselves."""
+    yield from full_tables(Counter(entry.table for entry in entries if isinstance(entry, TableEntry)))
     seen = set()
     for entry in entries:
         if entry.key in seen:

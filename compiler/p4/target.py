@@ -1,11 +1,12 @@
 """The files of the target `p4`, and the writes that change a switch's state."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from wanloom.compiler.p4.entries import ENTRIES_FORMAT, EntriesFile, Json, checked, overflows
+from wanloom.compiler.p4.entries import ENTRIES_FORMAT, EntriesFile, Json, checked, full_tables
 from wanloom.compiler.p4.pipeline import extra_writes, pointer, site_entries
 from wanloom.compiler.ports import port_uses
 from wanloom.compiler.program import SwitchProgram, SwitchState
@@ -16,6 +17,8 @@ from wanloom.model.plan import NORMAL, Plan
 from wanloom.p4src import wire
 from wanloom.p4src.artefacts import P4INFO, PIPELINE, text_of
 from wanloom.templates import render
+
+_OF_NUMBERS = {"swap", "swap_with_backup", "push_label", "use_split", "limit_to"}
 
 
 class P4Target:
@@ -49,11 +52,26 @@ class P4Target:
         return P4Writer(folder)
 
 
+def _widest(entries: list[Json]) -> Iterator[Json]:
+    """If these fit, all do: of the kinds that hold only numbers, those with the largest number in some field."""
+    by_kind: dict[tuple[str, str], list[Json]] = defaultdict(list)
+    for entry in entries:
+        if entry.get("action") in _OF_NUMBERS:
+            by_kind[entry["table"], entry["action"]].append(entry)
+        else:
+            yield entry
+    for alike in by_kind.values():
+        for part in ("match", "params"):
+            for name in alike[0][part]:
+                values = [entry[part][name] for entry in alike]
+                yield alike[values.index(max(values))]
+
+
 def _require_fit(site: str, entries: list[Json], pointers: list[Json], last_port: int) -> None:
     try:
-        faults = list(overflows([checked(entry) for entry in entries]))
-        for entry in pointers:
+        for entry in (*_widest(entries), *pointers):
             checked(entry)
+        faults = list(full_tables(Counter(entry["table"] for entry in entries if "table" in entry)))
     except ValueError as error:
         faults = [str(error)]
     if last_port >= wire.CPU_PORT:

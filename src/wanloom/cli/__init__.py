@@ -28,5 +28,5 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")
     warnings.showwarning = lambda message, *_, **__: say([str(message)], "yellow", to_stderr=True)
     # Plans are many small, long-lived objects, and the default has the collector walk them again and again.
-    gc.set_threshold(50_000, 20, 20)
+    gc.set_threshold(200_000, 50, 100)
     app(prog_name="wanloom")

@@ -136,11 +136,12 @@ class JsonDocument(Document):
             raise file_error(path, 1, "too-large", "a number is too long, or values are nested too deeply") from None
 
     def _object(self, entries: list[tuple[str, Any]]) -> dict[str, Any]:
-        if len(dict(entries)) < len(entries):
+        values = dict(entries)
+        if len(values) < len(entries):
             key = Counter(key for key, _ in entries).most_common(1)[0][0]
             line = next((mark.line + 1 for mark in self._repeated_keys()), 1)
             raise file_error(self.path, line, "duplicate", f"the key {quote(key)} appears twice; keep one")
-        return {key: value for key, value in entries if value is not None}
+        return {key: value for key, value in entries if value is not None} if None in values.values() else values
 
     def _repeated_keys(self) -> Iterator[yaml.Mark]:
         try:

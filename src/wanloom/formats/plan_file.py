@@ -10,6 +10,7 @@ from wanloom.model.plan import PLAN_FORMAT, Plan
 
 _OMITTED_WHEN_EMPTY = ("assigned", "avoid", "bookings")
 _encode = json.JSONEncoder(ensure_ascii=False).encode
+_encode_broken = json.JSONEncoder(ensure_ascii=False, separators=(",\n", ": ")).encode
 
 
 def read_plan(path: str | Path) -> Plan:
@@ -47,13 +48,21 @@ def _is_records(value: object) -> TypeGuard[list[object]]:
     return isinstance(value, list) and bool(value) and isinstance(value[0], dict)
 
 
+def _is_plain(record: object) -> bool:
+    """Neither a table of records nor the holder of a list of them."""
+    items = record.values() if isinstance(record, dict) else [None]
+    return not all(isinstance(item, dict) for item in items) and not any(map(_is_records, items))
+
+
 def _indented(value: object, indent: str) -> str:
     inner = indent + "  "
     if _is_records(value):
+        # Plain records go through the encoder in one call. No line break in its output can be part of a string.
+        if _is_plain(value[0]) and "[{" not in (text := _encode_broken(value)[1:-1]):
+            lines = text.replace("},\n{", "}\0{").replace(",\n", ", ").replace("\0", ",\n" + inner)
+            return f"[\n{inner}{lines}\n{indent}]"
         return "[\n" + ",\n".join(inner + _indented(item, inner) for item in value) + f"\n{indent}]"
-    if isinstance(value, dict) and value:
-        is_table = all(isinstance(item, dict) for item in value.values())
-        if not indent or is_table or any(map(_is_records, value.values())):
-            lines = (f"{inner}{_encode(key)}: {_indented(item, inner)}" for key, item in value.items())
-            return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
+    if isinstance(value, dict) and value and not (indent and _is_plain(value)):
+        entries = (f"{inner}{_encode(key)}: {_indented(item, inner)}" for key, item in value.items())
+        return "{\n" + ",\n".join(entries) + f"\n{indent}}}"
     return _encode(value)

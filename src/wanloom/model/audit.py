@@ -12,7 +12,7 @@ from wanloom.model.classification import overlap_problems
 from wanloom.model.demand import LATENCY_TOLERANCE_MS, Pair
 from wanloom.model.load import overloads
 from wanloom.model.network import Network, Tunnel
-from wanloom.model.plan import PairKey, Plan
+from wanloom.model.plan import Backup, PairKey, Plan
 from wanloom.model.quantities import format_bandwidth, format_moment
 from wanloom.model.rates import BANDWIDTH_TOLERANCE
 from wanloom.model.validation import demand_problems, network_problems, repeats, walk_fault
@@ -77,8 +77,8 @@ def _name_faults(plan: Plan) -> Iterator[str]:
         for pair in demand.pairs
         for name in (*pair.reserved_bps, *pair.fallback)
     ]
-    tunnels += [("a backup", name) for backup in plan.backups for name in (backup.tunnel, backup.via)]
-    links = [("a backup", backup.link) for backup in plan.backups]
+    tunnels += [("a backup", name) for name in dict.fromkeys(n for b in plan.backups for n in (b.tunnel, b.via))]
+    links = [("a backup", name) for name in dict.fromkeys(backup.link for backup in plan.backups)]
     for number, table in enumerate(plan.failover, 1):
         user = f"failover table {number}"
         links += [(user, link) for link in table.down]
@@ -103,16 +103,19 @@ def _table_faults(plan: Plan) -> Iterator[str]:
 
 
 def _backup_faults(plan: Plan) -> Iterator[str]:
-    seen = set()
+    seen, tunnels = set(), plan.tunnels
     for backup in plan.backups:
-        tunnel, via = plan.tunnels[backup.tunnel], plan.tunnels[backup.via]
-        name = f"the backup of tunnel {quote(backup.tunnel)} for link {quote(backup.link)}"
-        starts_there = (via.sites[0], backup.link) in tunnel.hops
-        if not starts_there or backup.link in via.links or via.sites[-1] != tunnel.sites[-1]:
-            yield f"{name} does not lead from that link, and around it, to the tunnel's destination"
-        if (key := (backup.tunnel, backup.link, via.sites[0])) in seen:
-            yield f"{name} appears twice"
+        tunnel, via, link = tunnels[backup.tunnel], tunnels[backup.via], backup.link
+        starts_there = (via.sites[0], link) in zip(tunnel.sites, tunnel.links, strict=False)
+        if not starts_there or link in via.links or via.sites[-1] != tunnel.sites[-1]:
+            yield f"{_describe(backup)} does not lead from that link, and around it, to the tunnel's destination"
+        if (key := (backup.tunnel, link, via.sites[0])) in seen:
+            yield f"{_describe(backup)} appears twice"
         seen.add(key)
+
+
+def _describe(backup: Backup) -> str:
+    return f"the backup of tunnel {quote(backup.tunnel)} for link {quote(backup.link)}"
 
 
 def _pair_faults(plan: Plan) -> Iterator[str]:

@@ -170,6 +170,10 @@ class Network(Indexed):
         return {link.name: link for link in self.links}
 
     @cached_property
+    def far_end_by_hop(self) -> dict[tuple[str, str], str]:
+        return {(site, link.name): link.far_end(site) for link in self.links for site in (link.a, link.b)}
+
+    @cached_property
     def link_by_port(self) -> dict[tuple[str, int], Link]:
         """By (site, port number), once ports are assigned."""
         return {(site, link.port_at(site).number): link for link in self.links for site in (link.a, link.b)}

@@ -131,6 +131,15 @@ class Plan(Indexed):
         return [frozenset(), *(frozenset(table.down) for table in self.failover)]
 
     @cached_property
+    def tables_by_link(self) -> dict[str, list[int]]:
+        """The numbers of the tables in which a link is down."""
+        numbers: dict[str, list[int]] = {}
+        for number, down in enumerate(self.down_by_table):
+            for link in down:
+                numbers.setdefault(link, []).append(number)
+        return numbers
+
+    @cached_property
     def _via_by_hop(self) -> dict[tuple[str, str, str], Tunnel]:
         vias = ((backup, self.tunnels[backup.via]) for backup in self.backups)
         return {(backup.tunnel, via.sites[0], backup.link): via for backup, via in vias}

@@ -2,6 +2,7 @@
 
 import unicodedata
 from datetime import UTC, datetime
+from functools import lru_cache
 from typing import Annotated
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer
@@ -26,6 +27,7 @@ class Record(BaseModel):
     )
 
 
+@lru_cache(maxsize=2**16)  # A plan names each site and link thousands of times, and they then share one string.
 def clean_name(name: str) -> str:
     """One spelling for accents, however the editor composed them."""
     if not name.strip():

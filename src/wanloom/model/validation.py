@@ -42,13 +42,13 @@ def walk_fault(network: Network, tunnel: Tunnel) -> str | None:
         return "must lead from one site to another"
     if len(tunnel.links) != len(tunnel.sites) - 1:
         return "must have one link fewer than it has sites"
-    for (site, name), next_site in zip(tunnel.hops, tunnel.sites[1:], strict=True):
-        link = network.link_by_name.get(name)
-        if link is None:
-            return f"uses the unknown link {quote(name)}{suggestion(name, network.link_by_name)}"
-        if {link.a, link.b} != {site, next_site}:
+    hops = list(zip(tunnel.sites, tunnel.links, strict=False))
+    for (site, name), next_site in zip(hops, tunnel.sites[1:], strict=True):
+        if network.far_end_by_hop.get((site, name)) != next_site:
+            if name not in network.link_by_name:
+                return f"uses the unknown link {quote(name)}{suggestion(name, network.link_by_name)}"
             return f"uses link {quote(name)}, which does not join {quote(site)} and {quote(next_site)}"
-    if len(set(tunnel.hops)) < len(tunnel.hops):
+    if len(set(hops)) < len(hops):
         return "crosses a link twice in the same direction"
     return None
 

@@ -1,0 +1,121 @@
+"""What the planner is measured against. Each has four tunnels a pair, and demands of one pair."""
+
+import itertools
+from functools import cache
+
+import numpy as np
+
+from wanloom.model.demand import Window
+from wanloom.planner.ledger import Ledger
+from wanloom.planner.odds import Odds, Routing
+from wanloom.planner.solver import LinearProgram
+from wanloom.planner.tables import Down
+from wanloom.planner.topology import Ends, Topology
+from wanloom.planner.tunnels import Candidates
+
+SIXTHS = (0, 2, 3, 4, 6)
+
+
+class Setting:
+    def __init__(self, network, *, with_tables):
+        self.topology = Topology(network)
+        links = sorted(network.links, key=lambda link: link.failure_probability) if with_tables else []
+        self.odds = Odds(self.topology, [Down(), *(Down([link.name]) for link in links)])
+        self.candidates = Candidates(self.topology, "diverse")
+        self.splits = cache(self._splits)
+
+    def tunnels(self, demand):
+        return tuple(self.candidates.normal(Ends.of(demand.pairs[0]))[:4])
+
+    def _splits(self, tunnels, target):
+        """The least sixths of a demand on each tunnel that meet the target with no help from tables."""
+        found = []
+        for sixths in sorted(itertools.product(SIXTHS, repeat=len(tunnels)), key=sum):
+            if sum(sixths) >= 6 and not any(all(map(int.__ge__, sixths, other)) for other in found):
+                split = tuple(each for each in zip(tunnels, sixths, strict=True) if each[1])
+                if self.odds.loss(split, 6).sum() <= 1 - target:
+                    found.append(sixths)
+        return found
+
+    def standing(self, demand):
+        tunnels, bps = self.tunnels(demand), int(demand.bandwidth_bps)
+        for sixths in self.splits(tunnels, demand.required_availability):
+            yield tuple((route, -(-bps * part // 6)) for route, part in zip(tunnels, sixths, strict=True) if part)
+
+    def with_spares(self, demand):
+        """One tunnel, and another in the tables of its least reliable links until the target is met."""
+        odds, bps = self.odds, int(demand.bandwidth_bps)
+        for first, spare in itertools.permutations(self.tunnels(demand), 2):
+            loss, changes = odds.loss(((first, 1),), 1).copy(), {}
+            mended = np.flatnonzero(~odds.alive(first) & odds.alive(spare))
+            for table in mended[np.argsort(-loss[mended])].tolist():
+                if loss.sum() > 1 - demand.required_availability:
+                    loss[table], changes[table] = odds.loss(((spare, 1),), 1)[table], ((spare, bps),)
+            if changes and loss.sum() <= 1 - demand.required_availability:
+                yield Routing(((first, bps),), changes)
+
+
+def in_file_order(network, demands):
+    """The admitted bandwidth of a sound planner that shares spares through tables, but never moves a demand."""
+    setting, admitted_bps = Setting(network, with_tables=True), 0
+    capacity_bps = setting.topology.capacity_bps
+    ledger = Ledger(capacity_bps, len(setting.odds.down_by_table))
+    for demand in demands:
+        free_bps = ledger.free_bps[0]
+        price, best = np.exp(4 * (1 - free_bps.min(1) / capacity_bps)) / capacity_bps, (np.inf, None)
+        for routing in (*(Routing(split, {}) for split in setting.standing(demand)), *setting.with_spares(demand)):
+            placement, after = setting.odds.placement(routing), free_bps.copy()
+            for route, bps in zip(placement.routes, placement.bps, strict=True):
+                after[list(route)] -= bps
+            cost = price @ (free_bps.min(1) - after.min(1))
+            if after.min() >= 0 and cost < best[0]:
+                best = cost, placement
+        if best[1]:
+            ledger.reserve([best[1]], Window())
+            admitted_bps += demand.bandwidth_bps
+    return admitted_bps
+
+
+def fractional_without_tables(network, demands):
+    """The most bandwidth if all demands are known, may be admitted in part, and each has its own protection."""
+    setting, program = Setting(network, with_tables=False), LinearProgram()
+    capacity_bps, values = setting.topology.capacity_bps, []
+    for _ in capacity_bps:
+        program.add_row(upper=1)
+    for demand in demands:
+        row = program.add_row(upper=1)
+        for split in setting.standing(demand):
+            load = np.zeros(len(capacity_bps))
+            for route, bps in split:
+                load[list(route)] += bps
+            terms = [(arc, load[arc] / capacity_bps[arc]) for arc in np.flatnonzero(load)]
+            program.add_column(-demand.bandwidth_bps / capacity_bps.max(), [*terms, (row, 1)])
+            values.append(demand.bandwidth_bps)
+    return float(np.dot(values, program.solve().values))
+
+
+def papers_scheduling_program(network, demands):
+    """BATE's equation 7, over all scenarios with at most two failures. The caller solves it."""
+    setting, program = Setting(network, with_tables=False), LinearProgram()
+    chances = np.array([link.failure_probability for link in network.links])
+    downs = [down for count in range(3) for down in itertools.combinations(range(len(chances)), count)]
+    probabilities = [np.prod(1 - chances) * np.prod([chances[k] / (1 - chances[k]) for k in down]) for down in downs]
+    capacity_bps, terms_by_arc = setting.topology.capacity_bps, {}
+    for demand in demands:
+        tunnels = setting.tunnels(demand)
+        shares = [program.add_column(demand.bandwidth_bps / capacity_bps.max()) for _ in tunnels]
+        program.add_row(((share, 1) for share in shares), lower=1)
+        links_by_share = {share: {arc // 2 for arc in route} for share, route in zip(shares, tunnels, strict=True)}
+        served = [program.add_column(0, most=1) for _ in downs]
+        for down, column in zip(downs, served, strict=True):
+            live = ((share, 1) for share, links in links_by_share.items() if links.isdisjoint(down))
+            program.add_row([(column, -1), *live], lower=0)
+        # HiGHS drops tiny coefficients, so the row is scaled up.
+        terms = ((column, 1e4 * probability) for column, probability in zip(served, probabilities, strict=True))
+        program.add_row(terms, lower=1e4 * demand.required_availability)
+        for share, route in zip(shares, tunnels, strict=True):
+            for arc in route:
+                terms_by_arc.setdefault(arc, []).append((share, demand.bandwidth_bps / capacity_bps[arc]))
+    for terms in terms_by_arc.values():
+        program.add_row(terms, upper=1)
+    return program

@@ -1,0 +1,141 @@
+"""How fast the planner is, and how it grows."""
+
+import os
+import random
+import subprocess
+import threading
+import time
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import wanloom
+from benchmarks import baselines
+from benchmarks.workloads import generated, workload, write_files
+from tests import sampling
+from tests.support import SHARED, WANLOOM, as_json, needs_shared
+from wanloom.planner import bate, optimal
+from wanloom.planner.admission import admit_in_order
+from wanloom.planner.deadline import Deadline
+from wanloom.planner.options import Options
+
+
+def seconds(work):
+    start = time.perf_counter()
+    result = work()
+    return time.perf_counter() - start, result
+
+
+def command(*arguments):
+    """Its seconds, and the most memory that it and its workers held at once."""
+    peak, done = 0, threading.Event()
+
+    def resident_bytes(pid):
+        try:
+            children = [
+                child for path in Path(f"/proc/{pid}/task").glob("*/children") for child in path.read_text().split()
+            ]
+            pages = int(Path(f"/proc/{pid}/statm").read_text().split()[1])
+        except OSError:
+            return 0
+        return pages * os.sysconf("SC_PAGE_SIZE") + sum(map(resident_bytes, children))
+
+    def watch():
+        nonlocal peak
+        while not done.wait(0.2):
+            peak = max(peak, resident_bytes(process.pid))
+
+    with subprocess.Popen(
+        [*WANLOOM, *map(str, arguments)], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
+    ) as process:
+        threading.Thread(target=watch, daemon=True).start()
+        elapsed_s, (_, errors) = seconds(process.communicate)
+        done.set()
+    assert process.returncode == 0, errors
+    return f"{elapsed_s:.1f} s and {peak / 1e9:.2f} GB"
+
+
+def test_scheduling_against_the_papers_program(benchmark):
+    network, demands = workload("att")
+
+    def admitted():
+        planner = wanloom.Planner(network)
+        for demand in demands[:200]:
+            planner.admit(demand)
+        return (planner,), {}
+
+    benchmark.pedantic(wanloom.Planner.reschedule, setup=admitted, rounds=5)
+    ours_s = benchmark.stats["median"]
+    theirs_s, solution = seconds(baselines.papers_scheduling_program(network, admitted()[0][0].demands).solve)
+    print(f"\nscheduling: {ours_s:.3f} s, against {theirs_s:.1f} s in HiGHS alone: {theirs_s / ours_s:.0f} times")
+    assert solution.stop_reason == "Optimal"
+
+
+@pytest.mark.parametrize("name", ["b4", "att", "germany50"])
+def test_one_admission_with_a_thousand_in_place(benchmark, name):
+    """Each arrival follows the departure of a random demand, or of none if it was rejected."""
+    network, demands = workload(name)
+    chance, planner = random.Random(0), wanloom.Planner(network)
+    arrivals = (chance.choice(demands).model_copy(update={"id": f"a{number}"}) for number in range(10**6))
+    while len(planner.demands) < 1000:
+        planner.admit(next(arrivals))
+
+    def churn():
+        for demand, _ in zip(arrivals, range(2000), strict=False):
+            elapsed_s, decision = seconds(lambda demand=demand: planner.admit(demand))
+            if decision.admitted:
+                planner.release(chance.choice(planner.demands).id)
+            yield elapsed_s, decision.admitted
+
+    times_s, verdicts = zip(*benchmark.pedantic(lambda: list(churn()), rounds=1), strict=True)
+    median_ms, tail_ms = 1000 * np.percentile(times_s, [50, 99])
+    print(f"\n{name}: median {median_ms:.2f} ms, 99th percentile {tail_ms:.1f} ms, {np.mean(verdicts):.0%} admitted")
+
+
+def test_one_optimal_admission_with_a_thousand_in_place(benchmark):
+    """The demands are a quarter of their size, so that a thousand fit with protection of their own."""
+    network, demands = workload("att")
+    pairs = ([d.pairs[0].model_copy(update={"bandwidth_bps": d.bandwidth_bps // 4})] for d in demands)
+    demands = [wanloom.Demand(**{**dict(d), "pairs": own}) for d, own in zip(demands, pairs, strict=True)]
+    search = bate.start_search(network, Options(recovery="none"), None)
+    admit_in_order(search, [(demand, None) for demand in demands[:-1]], 1, Deadline())
+    verdict = benchmark.pedantic(optimal.solve_admission, (search, demands[-1], 60), rounds=1)
+    print(
+        f"\noptimal, with {len(search.book.entry_by_id)} in place: {benchmark.stats['max']:.1f} s, and says {verdict}"
+    )
+
+
+@needs_shared
+def test_the_plan_command_on_att(benchmark, tmp_path):
+    files = (SHARED / "workloads/att/network.yaml", SHARED / "workloads/att/demands.csv")
+    print("\natt:", benchmark.pedantic(command, ("plan", *files, "-o", tmp_path / "plan.json"), rounds=3))
+
+
+@pytest.mark.parametrize("sites", [100, 500])
+def test_ten_thousand_demands(benchmark, sites, tmp_path):
+    files, path = write_files(*generated(f"gabriel/{sites}/0", 10_000), tmp_path), tmp_path / "plan.json"
+    print(f"\n{sites} sites: planned in", benchmark.pedantic(command, ("plan", *files, "-o", path), rounds=1))
+    if sites == 100:
+        print("compiled in", command("compile", path, "-o", tmp_path / "out"))
+    plan = wanloom.read_plan(path)
+    highest = [demand for demand in plan.demands if demand.required_availability == 0.9999]
+    verdicts = Counter(
+        "admitted" if d.admitted else " ".join(d.reason.split()[: 1 if "full" in d.reason else 6]) for d in highest
+    )
+    print(f"{sum(d.admitted for d in plan.demands)} admitted; at 99.99%: {dict(verdicts)}")
+    chosen = random.Random(0).sample([demand.id for demand in plan.demands if demand.admitted], 100)
+    assert list(sampling.disagreements(as_json(plan), chosen, 20_000)) == []
+
+
+def test_ten_times_the_demands(benchmark):
+    """The total load stays the same."""
+    few_s, many_s = benchmark.pedantic(
+        lambda: [
+            seconds(lambda case=generated("sndlib/germany50", count, 0.8): wanloom.plan(*case, workers=1))[0]  # noqa: B008
+            for count in (1000, 10_000)
+        ],
+        rounds=1,
+    )
+    print(f"\n1,000 demands {few_s:.1f} s, 10,000 demands {many_s:.1f} s: {many_s / few_s:.1f} times")
