@@ -15,15 +15,16 @@ from wanloom.planner.deadline import Deadline
 from wanloom.planner.displacement import Displacement
 from wanloom.planner.menu import Reach
 from wanloom.planner.odds import Placement, Routing
+from wanloom.planner.pair_search import Terms, needed_bps
 from wanloom.planner.rejection import (
     NOT_TRIED,
     best_availability,
     full_links,
     is_out_of_reach,
     missing_path,
-    on_every_route,
+    on_resilient_routes,
 )
-from wanloom.planner.search import Search, Terms, needed_bps
+from wanloom.planner.search import Search
 from wanloom.planner.topology import Ends, Reservations
 from wanloom.progress import Progress, silent, track
 
@@ -51,7 +52,7 @@ def explain(search: Search, demand: Demand, terms: Terms) -> str | None:
     unlimited = np.full(len(search.topology.hops), UNLIMITED_BPS)
     terms = replace(terms, reach=Reach(unlimited, unlimited))
     entry = None if is_out_of_reach(search, demand) else search.place(demand, terms)
-    entry = entry or on_every_route(search, demand, with_changes=terms.with_changes)
+    entry = entry or on_resilient_routes(search, demand, with_changes=terms.with_changes)
     if entry.slack < 0:
         return best_availability(search, entry)
     return None if search.book.put_if_kept(entry) else full_links(search.book, entry)

@@ -21,9 +21,10 @@ from wanloom.planner.deadline import Deadline
 from wanloom.planner.executor import Executor
 from wanloom.planner.odds import Odds, Routing
 from wanloom.planner.options import Objective
+from wanloom.planner.pair_search import needed_bps
 from wanloom.planner.rejection import is_out_of_reach
 from wanloom.planner.routing_lp import MAX_PERIODS, Proposals, RoutingProgram, in_empty_network
-from wanloom.planner.search import Search, needed_bps
+from wanloom.planner.search import Search
 from wanloom.planner.tables import Down
 from wanloom.planner.topology import Topology
 from wanloom.planner.tunnels import Candidates

@@ -14,8 +14,9 @@ from wanloom.model.plan import NORMAL
 from wanloom.planner.book import Entry, load_of
 from wanloom.planner.menu import Reach
 from wanloom.planner.odds import Amounts, Placement
+from wanloom.planner.pair_search import Terms
 from wanloom.planner.reachability import Reachability
-from wanloom.planner.search import Search, Terms
+from wanloom.planner.search import Search
 from wanloom.planner.topology import Topology
 
 _ATTEMPTS = 3

@@ -62,9 +62,9 @@ class Planner:
         self._lock = threading.Lock()
         self._last_plan = earlier = opened(previous)
         promised = [demand.asked() for demand in earlier.demands if demand.is_promise] if earlier else []
-        if problems := demand_problems(network, promised):
-            raise InputError(*problems)
         self._network = complete_network(derated(network, overhead), promised, earlier.network if earlier else None)
+        if problems := demand_problems(self._network, promised):
+            raise InputError(*problems)
         self._search = bate.start_search(self._network, self._options, earlier)
         self._book = self._search.book
         self._demands: dict[str, Demand] = {}

@@ -90,7 +90,9 @@ class Odds:
 
     def changed_tables(self, placement: Placement) -> list[int]:
         """Those that hold anything other than what survives of the normal reservations."""
-        unchanged = placement.bps[:, :1] * np.array([self.alive(route) for route in placement.routes])
+        unchanged = placement.bps[:, :1] * np.array([self.alive(route) for route in placement.routes]).reshape(
+            placement.bps.shape
+        )
         tables: list[int] = np.flatnonzero((placement.bps != unchanged).any(0)).tolist()
         return tables
 
@@ -104,7 +106,7 @@ class Odds:
             for route, bps in options[number]:
                 if (used := (choice == number) & self.alive(route)).any():
                     bps_by_route[route] = bps_by_route.get(route, 0) + bps * used
-        return Placement(tuple(bps_by_route), np.array(list(bps_by_route.values())).reshape(-1, len(choice)))
+        return Placement(tuple(bps_by_route), np.array(list(bps_by_route.values()), np.int64).reshape(-1, len(choice)))
 
     def placement(self, routing: Routing) -> Placement:
         number_by_option, choice = {routing.normal: 0}, np.zeros(len(self.down_by_table), dtype=np.intp)

@@ -14,8 +14,9 @@ from wanloom.planner.admission import Reasons, explain
 from wanloom.planner.book import Entry
 from wanloom.planner.deadline import Deadline
 from wanloom.planner.odds import Routing
+from wanloom.planner.pair_search import Terms, needed_bps
 from wanloom.planner.rejection import NOT_TRIED, is_out_of_reach
-from wanloom.planner.search import Search, Terms, needed_bps
+from wanloom.planner.search import Search
 from wanloom.planner.solver import LinearProgram
 from wanloom.planner.splitting import whole_bps
 from wanloom.planner.topology import Ends, Route

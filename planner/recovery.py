@@ -17,8 +17,9 @@ from wanloom.planner.deadline import Deadline
 from wanloom.planner.executor import Executor
 from wanloom.planner.odds import Amounts, Routing
 from wanloom.planner.options import Recovery
+from wanloom.planner.pair_search import needed_bps
 from wanloom.planner.recovery_milp import choose_optimally
-from wanloom.planner.search import Search, needed_bps
+from wanloom.planner.search import Search
 from wanloom.planner.table_room import Claim, Shortfall, TableRoom, Want
 from wanloom.planner.topology import Ends, Reservations, Route, Topology
 

@@ -50,7 +50,7 @@ def choose_optimally(
     solution = program.solve(whole=served.values(), time_limit_s=min(TIME_LIMIT_S, deadline.left_s), gap=GAP)
     chosen = {}
     for index, claim in claims.items():
-        if (values := solution.values) and values[served[index]] > 0.5:
+        if (values := solution.values) and values[served[index]] > 0.5 and all(shares[index]):
             by_pair = []
             for want, own in zip(claim.wants, shares[index], strict=True):
                 parts = whole_bps([values[column] for column in own.values()], [range(len(own))], want.bps)

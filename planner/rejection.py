@@ -9,8 +9,9 @@ from wanloom.model.plan import NORMAL
 from wanloom.model.quantities import format_availability, format_bandwidth
 from wanloom.planner.book import Book, Entry
 from wanloom.planner.odds import Placement, Routing
-from wanloom.planner.search import Search, needed_bps
-from wanloom.planner.topology import Ends
+from wanloom.planner.pair_search import needed_bps
+from wanloom.planner.search import Search
+from wanloom.planner.topology import Ends, Route
 from wanloom.planner.tunnels import likeliest_outages
 
 NOT_TRIED = "not tried: the time limit came first"
@@ -39,20 +40,31 @@ def is_out_of_reach(search: Search, demand: Demand) -> bool:
     return loss == 1 or loss > 1 - demand.required_availability + 1e-12
 
 
-def on_every_route(search: Search, demand: Demand, *, with_changes: bool) -> Entry:
-    """The entry with the highest availability, whether it fits or not."""
+def on_resilient_routes(search: Search, demand: Demand, *, with_changes: bool) -> Entry:
+    """Whole copies, whether they fit or not: as few as keep the promise, or else all that add any availability."""
+    every_ends = list(map(Ends.of, demand.pairs))
 
-    def placement(pair: Pair) -> Placement:
-        ends, bps = Ends.of(pair), needed_bps(pair)
-        own = search.candidates.normal(ends)
-        every = tuple((route, bps) for route in dict.fromkeys([*own, *search.candidates.resilient(ends).routes]))
+    def placement(pair: Pair, ends: Ends, routes: list[Route]) -> Placement:
+        copies = tuple((route, needed_bps(pair)) for route in routes)
         if not search.candidates.is_pinned(ends):
-            return search.odds.placement(Routing(every, {}))
+            return search.odds.placement(Routing(copies, {}))
         # A pinned pair may use other routes only in tables.
         tables = range(1, len(search.odds.down_by_table) if with_changes else 1)
-        return search.odds.placement(Routing(every[: len(own)], dict.fromkeys(tables, every)))
+        own = tuple(each for each in copies if each[0] in search.candidates.normal(ends))
+        return search.odds.placement(Routing(own, dict.fromkeys(tables, copies)))
 
-    return search.book.entry(demand, tuple(map(placement, demand.pairs)))
+    def entry_with(routes: list[list[Route]]) -> Entry:
+        return search.book.entry(demand, tuple(map(placement, demand.pairs, every_ends, routes)))
+
+    candidates = search.candidates
+    kept = [list(dict.fromkeys([*candidates.normal(ends), *candidates.resilient(ends).routes])) for ends in every_ends]
+    best = entry_with(kept)
+    longest_first = sorted(((i, route) for i, own in enumerate(kept) for route in own), key=lambda each: -len(each[1]))
+    for index, route in longest_first if best.slack >= 0 else ():
+        fewer = [[each for each in own if (i, each) != (index, route)] for i, own in enumerate(kept)]
+        if fewer[index] and (entry := entry_with(fewer)).slack >= 0 and all(entry.normal):
+            best, kept = entry, fewer
+    return best
 
 
 def best_availability(search: Search, strongest: Entry) -> str:

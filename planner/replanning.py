@@ -1,6 +1,6 @@
 """Starting from an earlier plan: its promises come first, and keep their paths unless something needs the room."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 from wanloom.errors import CheckError, counted, quote
 from wanloom.model.demand import Demand
@@ -25,28 +25,36 @@ def keep_promises(search: Search, earlier: Plan, demands: Sequence[Demand], may_
     """
     old_by_id = {demand.id: demand for demand in earlier.demands if demand.is_promise}
     promised = [demand for demand in demands if demand.id in old_by_id]
-    network, reasons = search.topology.network, Reasons()
     routings = _routings(search, earlier, [old_by_id[demand.id] for demand in promised])
+    changed = {demand.id: demand for demand in promised if not demand.has_terms_of(old_by_id[demand.id])}
+    # Old terms that name what the network no longer has are void.
+    olds = (old_by_id[name].asked() for name in changed)
+    old_terms = {old.id: old for old in olds if not demand_problems(search.topology.network, [old])}
+    reasons = Reasons()
+
+    def change(names: Iterable[str]) -> None:
+        for name in [name for name in names if name in search.book.entry_by_id]:
+            if reason := modify(search, changed.pop(name), 1):
+                reasons[name] = f"{CHANGE_REFUSED}: {reason}"
+
     for is_droppable in (False, True):
         group = [demand for demand in promised if (demand.id in may_drop) == is_droppable]
-        changed = {d.id: d for d in group if not d.has_terms_of(old_by_id[d.id])}
-        # Old terms that name what the network no longer has are void.
-        olds = {name: old_by_id[name].asked() for name in changed}
-        firsts = [olds[d.id] if d.id in olds and not demand_problems(network, [olds[d.id]]) else d for d in group]
-        failures = _restore(search, firsts, old_by_id, routings)
-        for demand in sorted(changed.values(), key=lambda each: each.bandwidth_bps - olds[each.id].bandwidth_bps):
-            if demand.id in failures:
-                failures[demand.id] = admit(search, demand, effort=_EFFORT) or ""
-            elif reason := modify(search, demand, 1):
-                reasons[demand.id] = f"{CHANGE_REFUSED}: {reason}"
-        waiting = [demand for demand in group if failures.get(demand.id)]
+        _restore(search, [old_terms.get(demand.id, demand) for demand in group], old_by_id, routings)
+        # Whoever asks for less makes room for the other promises. Whoever asks for more waits for all of them.
+        change(name for name, demand in changed.items() if _asks_no_more(demand, old_by_id[name]))
+        waiting = [demand for demand in group if demand.id not in search.book.entry_by_id]
         failures = {demand.id: why for demand in waiting if (why := admit(search, demand, effort=_EFFORT))}
         if failures and not is_droppable and not _start_afresh(search, [d for d in waiting if d.id in failures]):
             raise _broken_promises(failures)
         reasons |= {name: f"{DROPPED}: {reason}" for name, reason in failures.items() if is_droppable}
+    change(changed)
     search.book.pinned.update(search.book.entry_by_id)
     search.book.commit()
     return reasons
+
+
+def _asks_no_more(demand: Demand, old: Demand) -> bool:
+    return demand.bandwidth_bps <= old.bandwidth_bps and demand.required_availability <= old.required_availability
 
 
 def _routings(search: Search, earlier: Plan, demands: Sequence[PlannedDemand]) -> dict[str, list[Routing]]:
@@ -70,15 +78,12 @@ def _routings(search: Search, earlier: Plan, demands: Sequence[PlannedDemand]) -
 
 def _restore(
     search: Search, demands: list[Demand], old_by_id: dict[str, PlannedDemand], routings: dict[str, list[Routing]]
-) -> Reasons:
-    """All that can stay exactly as they were come first."""
+) -> None:
+    """As many as it can. All that can stay exactly as they were come first."""
     book = search.book
     moving = [d for d in demands if not book.put_if_kept(carried_over(search, d, old_by_id[d.id], routings[d.id]))]
-    verdicts = (
-        (demand.id, readmit(search, demand, old_by_id[demand.id], routings[demand.id], _EFFORT))
-        for demand in sorted(moving, key=hardest_first)
-    )
-    return {name: reason for name, reason in verdicts if reason}
+    for demand in sorted(moving, key=hardest_first):
+        readmit(search, demand, old_by_id[demand.id], routings[demand.id], _EFFORT)
 
 
 def _start_afresh(search: Search, failed: list[Demand]) -> bool:

@@ -17,7 +17,8 @@ from wanloom.planner.book import Book, Normal, load_of
 from wanloom.planner.deadline import Deadline
 from wanloom.planner.ledger import Ledger, Prices
 from wanloom.planner.odds import Odds
-from wanloom.planner.search import Search, Terms, needed_bps
+from wanloom.planner.pair_search import Terms, needed_bps
+from wanloom.planner.search import Search
 from wanloom.planner.solver import LinearProgram
 from wanloom.planner.splitting import cheapest_of
 from wanloom.planner.topology import Ends, Route, Tree

@@ -16,8 +16,9 @@ from wanloom.planner.book import Entry, Normal, load_of
 from wanloom.planner.deadline import Deadline
 from wanloom.planner.displacement import Displacement
 from wanloom.planner.options import Scheduling
+from wanloom.planner.pair_search import Terms, needed_bps
 from wanloom.planner.routing_lp import MAX_PERIODS, Proposals, RoutingProgram, in_empty_network
-from wanloom.planner.search import Search, Terms, needed_bps
+from wanloom.planner.search import Search
 from wanloom.planner.topology import Ends
 from wanloom.progress import Progress, track
 

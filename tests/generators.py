@@ -113,3 +113,13 @@ def foreign_plan(seed):
     for demand in admitted:
         demand.update(required_availability=0, availability=min(1, truth[demand["id"]]))
     return plan
+
+
+def require_true_promises(planned):
+    """By brute force: every certificate is exact and meets its target, and no state overloads a link."""
+    plan = as_json(planned)
+    truth = reference.availabilities(plan)
+    for each in (each for each in plan["demands"] if each["admitted"]):
+        assert abs(each["availability"] - truth[each["id"]]) < 1e-13
+        assert each["availability"] >= each["required_availability"]
+    assert not any(reference.overloaded(plan, down) for down in reference.states(plan))

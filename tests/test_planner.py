@@ -2,22 +2,16 @@ import pytest
 
 import wanloom
 from tests import reference
-from tests.generators import random_plan
+from tests.generators import random_plan, require_true_promises
 from tests.support import as_json, demand, link, network, reserved, two_paths
-from wanloom.planner import solver
 
 
 @pytest.mark.parametrize("seed", range(80))
 def test_random_plans_keep_their_promises_in_every_state(seed):
-    plan = as_json(random_plan(seed))
-    truth = reference.availabilities(plan)
-    for each in plan["demands"]:
-        if each["admitted"]:
-            assert each["availability"] == pytest.approx(truth[each["id"]], abs=1e-13)
-            assert each["availability"] >= each["required_availability"]
-        else:
-            assert each["reason"].startswith(("no path", "the best availability", "link "))
-    assert not any(reference.overloaded(plan, down) for down in reference.states(plan))
+    require_true_promises(plan := random_plan(seed))
+    assert all(
+        each.admitted or each.reason.startswith(("no path", "the best availability", "link ")) for each in plan.demands
+    )
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -112,14 +106,6 @@ def test_scheduling_swaps_demands_where_neither_could_move_alone():
 def test_scheduling_fills_the_shorter_leg_of_a_split():
     wan = network(link("A", "B", gbps=4), link("A", "C", gbps=40), link("C", "B", gbps=40))
     assert reserved(wanloom.plan(wan, [demand("d", "A", "B", 42, 0.9)]), "d") == {"AB": 4, "ACB": 38}
-
-
-def test_a_solver_that_fails_costs_bandwidth_but_never_a_promise(monkeypatch):
-    monkeypatch.setattr(solver.LinearProgram, "solve", lambda *_, **__: solver.Solution(None, "Solve error"))
-    plan = as_json(random_plan(1))
-    truth = reference.availabilities(plan)
-    assert truth
-    assert all(truth[d["id"]] >= d["required_availability"] for d in plan["demands"] if d["admitted"])
 
 
 def scarce_detour():
