@@ -1,4 +1,4 @@
-"""Certificates of plans too large to enumerate, by importance sampling on their JSON. It shares no code with wanloom."""
+"""Certificates of plans too large to enumerate, by importance sampling. It shares no code with wanloom."""
 
 import numpy as np
 
