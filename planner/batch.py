@@ -77,12 +77,13 @@ def admit_batch(
 
     # Under a time limit, a plan is in hand before the solver starts.
     in_file_order: list[Queue] = [[(demand, None) for demand in demands]]
-    outcomes = attempts(in_file_order) if deadline.left_s < np.inf else []
+    outcomes = attempts(in_file_order) if deadline.at < np.inf else []
     if not deadline.stops_work():
-        ranked = _ranked(search, demands, value, deadline, executor.progress)
+        ranked = _ranked(search, demands, value, deadline.part(0.3), executor.progress)
         outcomes += attempts(ranked if outcomes else [*in_file_order, *ranked])
     outcomes = outcomes or attempts(in_file_order)
-    deadline.was_hit |= any(outcome.was_cut_short for outcome in outcomes)
+    if any(outcome.was_cut_short for outcome in outcomes):
+        deadline.note_hit()
     best = max(outcomes, key=lambda outcome: sum(value(demand) for demand, _ in outcome.held))
     _hold(book, best.held)
     return best.reasons
@@ -137,8 +138,11 @@ def _ranked(
 
 
 def gap_to_bound(search: Search, demands: Sequence[Demand], objective: Objective, deadline: Deadline) -> Gap:
-    """For any link prices, no plan admits more than the price of all capacity plus what each demand is worth beyond
-    the price of its cheapest route. The prices come from a flow program that ignores failures."""
+    """The gap between the book and a bound that holds for any plan.
+
+    For any link prices, none admits more than the price of all capacity, plus what each demand is worth beyond the
+    price of its cheapest route. The prices come from a flow program that ignores failures.
+    """
     ledger, value = search.book.ledger, partial(value_of, objective=objective)
     admitted = search.book.entry_by_id
     achieved = sum(value(entry.demand) for entry in admitted.values())

@@ -1,5 +1,6 @@
 """The scheme `bate`: admit with a certificate, schedule, and precompute recovery."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 from wanloom.model.classification import complete_demands
@@ -34,18 +35,18 @@ def plan_bate(job: Job) -> Plan:
         reasons = keep_promises(search, job.earlier, job.demands, job.may_drop)
         reasons |= _standing_rejections(job, job.earlier)
     waiting = [demand for demand in job.demands if demand.id not in book.entry_by_id and demand.id not in reasons]
-    if deadline.left_s == float("inf"):  # Otherwise the time is better spent on admitting.
+    if deadline.at == math.inf:  # Otherwise the time is better spent on admitting.
         search.candidates.prepare((Ends.of(pair) for demand in waiting for pair in demand.pairs), executor)
     if options.admission == "batch":
         reasons |= admit_batch(search, waiting, options.objective, executor, deadline)
-        gap = gap_to_bound(search, job.demands, options.objective, deadline)
+        gap = gap_to_bound(search, job.demands, options.objective, deadline.part(0.3))
     elif options.admission == "optimal":
         rejected, gap = admit_optimally(search, waiting, deadline, executor.progress)
         reasons |= rejected
     else:
         queue = [(demand, None) for demand in waiting]
         reasons |= admit_in_order(search, queue, options.effort, deadline, executor.progress)
-    reschedule(search, options, executor, deadline)
+    reschedule(search, options, executor, deadline.part(0.5))  # Recovery matters more.
     book.commit()
     # A demand whose change was refused is in the book on its earlier terms.
     demands = [book.entry_by_id[d.id].demand if d.id in book.entry_by_id else d for d in job.demands]

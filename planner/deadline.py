@@ -13,6 +13,7 @@ class Deadline:
 
     at: float = math.inf
     was_hit: bool = False
+    whole: "Deadline | None" = None
 
     @classmethod
     def after(cls, seconds: float | None) -> "Deadline":
@@ -24,7 +25,17 @@ class Deadline:
     def left_s(self) -> float:
         return max(0.0, self.at - time.time())
 
+    def part(self, share: float) -> "Deadline":
+        """For a stage that must leave time for others."""
+        return Deadline(self.at if self.at == math.inf else time.time() + share * self.left_s, whole=self)
+
     def stops_work(self) -> bool:
         """Ask only where a yes leaves something undone."""
-        self.was_hit |= (is_over := not self.left_s)
+        if is_over := not self.left_s:
+            self.note_hit()
         return is_over
+
+    def note_hit(self) -> None:
+        self.was_hit = True
+        if self.whole:
+            self.whole.note_hit()

@@ -47,15 +47,15 @@ class Displacement:
         for _ in range(self._attempts):
             if not (entry := self._search.place(demand, replace(terms, reach=reach))):
                 break
-            first, mark = first or entry, self._book.mark()
+            first, mark, had_moves = first or entry, self._book.mark(), self._normal_moves_left > 0
             self._book.put(entry)
             if not (stuck := self._clear(entry)):
                 return True
             self._book.roll_back(mark)
             arc, table = stuck
             (reach.table_bps if table else reach.normal_bps)[arc] = 0
-            if table == NORMAL:
-                obstacles[arc] = load_of(entry.normal)[arc] // 2
+            if table == NORMAL and had_moves:
+                obstacles[arc] = load_of(entry.normal)[arc] - 1
         return may_reroute and first is not None and self._repack(first, terms)
 
     def _repack(self, newcomer: Entry, terms: Terms) -> bool:
@@ -149,9 +149,8 @@ class Displacement:
         """The entry less as many of these tables as it uses on the arc and can afford, least likely first."""
         probability, slack, given_up = self._book.odds.table_probability, user.slack, []
         tables = tables[sum(_loads(user, arc, tables)) > 0]
-        for rise, table in sorted(
-            zip((probability[tables] - user.loss[tables]).tolist(), tables.tolist(), strict=True)
-        ):
+        rises = probability[tables] - user.loss[tables]
+        for rise, table in sorted(zip(rises.tolist(), tables.tolist(), strict=True)):
             if rise < slack and table != NORMAL:
                 slack -= rise
                 given_up.append(table)

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import pickle
+import signal
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -20,6 +21,7 @@ R = TypeVar("R")
 MIN_STEPS_FOR_PROCESSES = 10_000_000
 """A step is about one look at an arc. Less work is done before a process would have started."""
 _BATCHES_PER_WORKER = 8
+_IDLE_S = 60  # A worker whose caller was killed ends after this.
 _CONNECT_S = 10
 _POLL_S = 1.0
 _NO_WORKERS_S = 20.0
@@ -28,6 +30,10 @@ _NO_WORKERS_S = 20.0
 @lru_cache(maxsize=1)
 def _unpacked(shared: bytes) -> Any:
     return pickle.loads(shared)
+
+
+def _start_worker() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the caller, which then ends its workers.
 
 
 def _run_batch(work: Callable[[Any, P], R], shared: bytes, batch: bytes) -> bytes:
@@ -83,7 +89,7 @@ class Executor:
 
         count: int = self._workers or loky.cpu_count()
         if count > 1 and not self._pool:
-            self._pool = loky.ProcessPoolExecutor(count, timeout=60)
+            self._pool = loky.ProcessPoolExecutor(count, timeout=_IDLE_S, initializer=_start_worker)
         return count if count > 1 else 0
 
     def _submit(self, *arguments: object) -> Any:

@@ -34,9 +34,7 @@ def admit_optimally(
 ) -> tuple[Reasons, Gap]:
     """A demand that fits as things stand needs no solver. Each solve may take half of the time that is left."""
     book, reasons = search.book, Reasons()
-    solving = Deadline.after(
-        DEFAULT_TIME_LIMIT_S if deadline.left_s == math.inf else deadline.left_s * _SHARE_FOR_SOLVER or 1e-9
-    )
+    solving = Deadline.after(DEFAULT_TIME_LIMIT_S) if deadline.at == math.inf else deadline.part(_SHARE_FOR_SOLVER)
     for demand in track(demands, "Admitting", progress):
         if deadline.stops_work():
             reasons[demand.id] = NOT_TRIED
@@ -46,7 +44,8 @@ def admit_optimally(
                 reasons[demand.id] = reason if verdict is False else f"{UNDECIDED}; as things stand, {reason}"
         book.commit()
     undecided = sum(reason.startswith((UNDECIDED, NOT_TRIED)) for reason in reasons.values())
-    deadline.was_hit |= bool(undecided)
+    if undecided:
+        deadline.note_hit()
     return reasons, Gap(measure="demands", achieved=len(book.entry_by_id), bound=len(book.entry_by_id) + undecided)
 
 

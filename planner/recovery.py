@@ -61,7 +61,8 @@ def recover(search: Search, method: Recovery, executor: Executor, deadline: Dead
     )
     results = executor.map(_fill, setting, tables, "Computing failover tables", steps)
     for number, (changed, was_cut_short) in zip(numbers, results, strict=True):
-        deadline.was_hit |= was_cut_short
+        if was_cut_short:
+            deadline.note_hit()
         for index, by_pair in changed.items():
             for routing, reservations in zip(routings[entries[index].demand.id], by_pair, strict=True):
                 routing.changes[number] = reservations

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Sequence
 
 from wanloom.errors import CheckError, counted, quote
 from wanloom.model.demand import Demand
-from wanloom.model.plan import NORMAL, PairKey, Plan, PlannedDemand
+from wanloom.model.plan import CHANGE_REFUSED, NORMAL, PairKey, Plan, PlannedDemand
 from wanloom.model.validation import demand_problems
 from wanloom.planner.admission import Reasons, admit, carried_over, modify, readmit
 from wanloom.planner.displacement import hardest_first
@@ -13,7 +13,6 @@ from wanloom.planner.search import Search
 from wanloom.planner.topology import Reservations
 
 _EFFORT = 8  # A promise is worth more than a request.
-CHANGE_REFUSED = "it keeps its earlier terms, as the change was refused"
 DROPPED = "dropped, as the earlier promise can't be kept"
 
 

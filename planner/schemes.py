@@ -38,7 +38,7 @@ def make_plan(
     require_bandwidth(demands)
     earlier = opened(previous)
     droppable = _droppable(may_drop, earlier)
-    network, demands = complete_input(derated(network, options.overhead), demands, earlier)
+    network, demands = complete_input(derated(network, options.overhead), [each.asked() for each in demands], earlier)
     plan = SCHEMES[scheme](Job(network, demands, options, executor, deadline, earlier, droppable))
     return released(plan.model_copy(update={"timed_out": deadline.was_hit or None}), scheme, options, at)
 

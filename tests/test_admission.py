@@ -154,6 +154,25 @@ def test_batch_is_never_below_online_nor_any_order_above_its_bound(seed):
         assert admitted_bps(wanloom.plan(wan, chance.sample(demands, len(demands)))) <= batch.gap.bound * (1 + 1e-9)
 
 
+@pytest.mark.parametrize("options", [{}, *CHOICES], ids=lambda options: "-".join(options.values()))
+def test_nothing_to_do_is_no_error(options):
+    apart = wanloom.Network(sites=[wanloom.Site(name="A"), wanloom.Site(name="B")], links=[])
+    asked = [demand("d", "A", "B", 1, 0.9, price=1)]
+    assert verdicts(wanloom.plan(apart, asked, **options)) == [False]
+    assert verdicts(wanloom.plan(network(link("A", "B", 0)), asked, **options)) == [False]
+    assert verdicts(wanloom.plan(network(link("A", "B", p=1)), asked, **options)) == [False]
+    assert verdicts(wanloom.plan(triangle(), [], **options)) == []
+    old = wanloom.plan(network(link("A", "B", p=0)), asked, **options)
+    assert verdicts(wanloom.plan(old.network, old.demands, previous=old, **options)) == [True]
+
+
+def test_a_failed_attempt_for_a_large_demand_does_not_bar_a_smaller_one():
+    sizes = [("stays", 4, ["C"]), ("can move", 6, []), ("too large", 10, ["C"]), ("fits", 6, ["C"])]
+    wan = network(link("A", "B"), link("A", "C", 6), link("C", "B", 6))
+    plan = wanloom.plan(wan, [demand(name, "A", "B", gbps, 0.9, avoid=avoid) for name, gbps, avoid in sizes])
+    assert verdicts(plan) == [True, True, False, True]
+
+
 def test_batch_by_price_needs_prices():
     with pytest.raises(wanloom.InputError, match='demand "d" has no price'):
         wanloom.plan(triangle(), [demand("d", "A", "B", 1, 0.9)], admission="batch", objective="price")

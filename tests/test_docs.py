@@ -20,6 +20,15 @@ def test_the_readmes_files_and_the_python_example(tmp_path, monkeypatch, capsys)
     assert "\nTrue\n['flow add" in capsys.readouterr().out
 
 
+def test_the_planner_example(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "network.yaml").write_text(block("README.md", "yaml"))
+    (tmp_path / "example.py").write_text(block("docs/planner.md", "python"))
+    runpy.run_path("example.py")
+    assert capsys.readouterr().out.startswith("True\nlink DC1-DC2 is full")
+    assert cli("check", "plan.json").returncode == 0
+
+
 def test_links_between_pages_lead_somewhere():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         for name, anchor in re.findall(r"\]\(([\w/.-]+)(?:#([\w-]+))?\)", page.read_text()):

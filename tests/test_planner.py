@@ -186,7 +186,18 @@ def test_overhead_derates_capacity():
     assert (plan.network.links[0].capacity_bps, plan.demands[0].admitted) == (9.8e9, False)
 
 
-@pytest.mark.parametrize("option", [{"scheme": "magic"}, {"recovery": "magic"}, {"overhead": 1}])
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"scheme": "magic"},
+        {"recovery": "magic"},
+        {"overhead": 1},
+        {"admission": "all"},
+        {"objective": "price"},
+        {"tunnels": "k"},
+        {"workers": 0},
+    ],
+)
 def test_a_bad_option_is_bad_input(option):
     with pytest.raises(wanloom.InputError, match=next(iter(option))):
         wanloom.plan(two_paths(), [], **option)

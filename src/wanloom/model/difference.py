@@ -50,8 +50,8 @@ def _changes(old: Plan, earlier: PlannedDemand, new: Plan, demand: PlannedDemand
     if is_modified:
         amounts = [format_bandwidth(each.bandwidth_bps) for each in (earlier, demand)]
         yield Difference(demand.id, "modified", " to ".join(amounts) if len(set(amounts)) > 1 else "")
-    if demand.reason:
-        yield Difference(demand.id, "refused", demand.reason)
+    if demand.keeps_earlier_terms:
+        yield Difference(demand.id, "refused", demand.reason or "")
     for index, origin in enumerate(demand.origins_in(earlier)):
         if origin is None:
             continue

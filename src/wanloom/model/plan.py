@@ -14,6 +14,7 @@ from wanloom.model.record import Bps, Moment, Name, Probability, Record
 PLAN_FORMAT: Final = 1
 NORMAL = 0
 """The table number of the normal reservations. `failover[i]` is table i + 1."""
+CHANGE_REFUSED = "it keeps its earlier terms, as the change was refused"
 
 
 class PairKey(NamedTuple):
@@ -36,6 +37,10 @@ class PlannedDemand(Demand):
     reason: str | None = None
     requested_availability: Probability | None = None
     meets_target: bool | None = None
+
+    @property
+    def keeps_earlier_terms(self) -> bool:
+        return self.admitted and (self.reason or "").startswith(CHANGE_REFUSED)
 
     @property
     def is_promise(self) -> bool:

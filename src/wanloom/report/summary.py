@@ -19,7 +19,7 @@ def admission_line(plan: Plan) -> str:
     asked_bps, given_bps = (sum(demand.bandwidth_bps for demand in some) for some in (asked, admitted))
     # Rounded down, so that 100% means all of it.
     share = f" ({given_bps * 1000 // asked_bps / 10:.1f}%)" if asked_bps else ""
-    refused = sum(bool(demand.reason) for demand in admitted)
+    refused = sum(demand.keeps_earlier_terms for demand in admitted)
     return (
         f"Admitted {len(admitted):,} of {counted(len(asked), 'demand')}"
         f"{f', {refused:,} only on earlier terms' if refused else ''}: "
