@@ -47,7 +47,7 @@ def admit(search: Search, demand: Demand, *, effort: int, normal: Sequence[Reser
 
 def explain(search: Search, demand: Demand, terms: Terms) -> str | None:
     """Plans the demand with no limit on capacity. If that fits after all it stays, so no reason blames a free link."""
-    if reason := missing_path(search, demand):
+    if reason := missing_path(search.topology, search.candidates, demand):
         return reason
     unlimited = np.full(len(search.topology.hops), UNLIMITED_BPS)
     terms = replace(terms, reach=Reach(unlimited, unlimited))

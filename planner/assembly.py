@@ -3,15 +3,20 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 from wanloom.model.availability import certify
-from wanloom.model.demand import Demand
+from wanloom.model.demand import Demand, Pair
 from wanloom.model.network import Tunnel
 from wanloom.model.plan import PLAN_FORMAT, Backup, Change, FailoverTable, PairKey, Plan, PlannedDemand, PlannedPair
-from wanloom.planner.backups import PairRoutes, Vias, find_detours
+from wanloom.model.rates import spread
+from wanloom.planner.backups import Backups, PairRoutes, Rest, Vias, find_detours
+from wanloom.planner.balancing import balanced_backups
 from wanloom.planner.executor import Executor
-from wanloom.planner.odds import Odds, Routing
+from wanloom.planner.odds import Routing
 from wanloom.planner.recovery import Routings
+from wanloom.planner.table_room import Filling
+from wanloom.planner.tables import Down
 from wanloom.planner.topology import Ends, Route, Topology
 
 _STEPS_PER_BACKUP = 100
@@ -56,20 +61,25 @@ def _numbered(prefix: str, taken: Mapping[str, object]) -> Iterator[str]:
     return (name for number in itertools.count(1) if (name := f"{prefix}{number}") not in taken)
 
 
-def assemble(
-    odds: Odds,
-    demands: Sequence[Demand],
-    routings: Routings,
-    reasons: Mapping[str, str],
-    executor: Executor,
-    earlier: Plan | None,
-) -> Plan:
-    """A demand with no routing is rejected. The plan holds all admitted demands, whatever their windows."""
-    topology, network, names = odds.topology, odds.topology.network, _TunnelNames(odds.topology, earlier)
+class Contents(NamedTuple):
+    """`tables` are the failover tables, each with its filling. A demand with no routing is rejected."""
+
+    demands: Sequence[Demand]
+    routings: Routings
+    reasons: Mapping[str, str]
+    tables: Sequence[Down]
+    fillings: Sequence[Filling]
+
+
+def assemble(topology: Topology, contents: Contents, executor: Executor, earlier: Plan | None) -> Plan:
+    """The plan holds all admitted demands, whatever their windows."""
+    demands, routings, reasons, tables, fillings = contents
+    network, names = topology.network, _TunnelNames(topology, earlier)
     routing_by_key = {PairKey(d.id, i): each for d in demands for i, each in enumerate(routings.get(d.id, ()))}
-    ends_by_key = {PairKey(d.id, i): Ends.of(pair) for d in demands for i, pair in enumerate(d.pairs)}
-    detours_by_key = _detours(topology, ends_by_key, routing_by_key, executor)
-    changes_by_table: list[list[Change]] = [[] for _ in odds.down_by_table]
+    pair_by_key = {PairKey(d.id, i): pair for d in demands for i, pair in enumerate(d.pairs)}
+    chosen = {hop: via for filling in fillings for hop, via in (filling.backups or {}).items()}
+    detours_by_key = _detours(topology, pair_by_key, routing_by_key, chosen, executor)
+    changes_by_table: list[list[Change]] = [[] for _ in range(len(tables) + 1)]
 
     def planned_pair(key: PairKey, fields: dict[str, object]) -> PlannedPair:
         if routing := routing_by_key.get(key):
@@ -87,8 +97,10 @@ def assemble(
         return PlannedDemand.model_validate(dict(demand) | verdict)
 
     planned_demands = tuple(map(planned, demands))
-    tables = zip(odds.down_by_table[1:], changes_by_table[1:], strict=True)
-    failover = [FailoverTable(down=tuple(sorted(down)), changes=tuple(changes)) for down, changes in tables]
+    failover = [
+        FailoverTable(down=tuple(sorted(down)), offered_utilisation=filling.offered_utilisation, changes=tuple(changes))
+        for down, filling, changes in zip(tables, fillings, changes_by_table[1:], strict=True)
+    ]
     if not failover:  # With no recovery, a table still moves the traffic of a dead tunnel to its fallback.
         used = {link for tunnel in names.tunnels.values() for link in tunnel.links}
         failover = [FailoverTable(down=(link,), changes=()) for link in network.link_by_name if link in used]
@@ -101,8 +113,14 @@ def assemble(
         backups=tuple(names.backups),
     )
     certificates = certify(plan)
-    certified = (d.model_copy(update={"availability": certificates.get(d.id, 0.0)}) for d in plan.demands)
+    certified = (_certified(demand, certificates.get(demand.id, 0.0)) for demand in plan.demands)
     return plan.model_copy(update={"demands": tuple(certified)})
+
+
+def _certified(demand: PlannedDemand, availability: float) -> PlannedDemand:
+    target = demand.requested_availability
+    meets_target = None if target is None else demand.is_granted_in_full and availability >= target
+    return demand.model_copy(update={"availability": availability, "meets_target": meets_target})
 
 
 def _by_length(reservation: tuple[Route, int]) -> tuple[int, Route]:
@@ -111,17 +129,31 @@ def _by_length(reservation: tuple[Route, int]) -> tuple[int, Route]:
 
 def _detours(
     topology: Topology,
-    ends_by_key: Mapping[PairKey, Ends],
+    pair_by_key: Mapping[PairKey, Pair],
     routing_by_key: Mapping[PairKey, Routing],
+    chosen: Backups,
     executor: Executor,
 ) -> dict[PairKey, dict[Route, Vias]]:
+    """Backups are those that are `chosen`, and else balanced ones."""
     by_destination: dict[str, dict[PairKey, PairRoutes]] = defaultdict(dict)
+    traffic_bps: dict[tuple[Ends, Route], float] = defaultdict(float)
     hops = 0
-    for key, (normal, changes) in routing_by_key.items():
+    for key in (each for each in pair_by_key if each in routing_by_key):
+        (normal, changes), ends = routing_by_key[key], Ends.of(pair_by_key[key])
         in_order = (sorted(each, key=_by_length) for each in (normal, *map(changes.__getitem__, sorted(changes))))
         routes = tuple(dict.fromkeys(route for reservations in in_order for route, _ in reservations))
-        by_destination[ends_by_key[key].dst][key] = PairRoutes(ends_by_key[key], routes)
+        by_destination[ends.dst][key] = PairRoutes(ends, routes)
         hops += sum(map(len, routes))
-    groups = [list(group.values()) for group in by_destination.values()]
-    found = executor.map(find_detours, topology, groups, "Finding local backups", hops * _STEPS_PER_BACKUP)
-    return dict(zip(itertools.chain(*by_destination.values()), itertools.chain(*found), strict=True))
+        for route, bps in spread(pair_by_key[key].bandwidth_bps, dict(sorted(normal)))[0].items():
+            traffic_bps[ends, route] += bps
+    given: dict[str, dict[Rest, Route | None]] = defaultdict(dict)
+    for rest, via in balanced_backups(topology, traffic_bps, executor).items():
+        given[rest.ends.dst][rest] = via
+    pieces = [(list(group.values()), given[site]) for site, group in by_destination.items()]
+    found = executor.map(find_detours, topology, pieces, "Finding local backups", hops * _STEPS_PER_BACKUP)
+    detours = dict(zip(itertools.chain(*by_destination.values()), itertools.chain(*found), strict=True))
+    for key, vias_by_route in detours.items() if chosen else ():
+        ends = Ends.of(pair_by_key[key])
+        for route, vias in vias_by_route.items():
+            vias_by_route[route] = tuple(chosen.get((ends, route, hop), via) for hop, via in enumerate(vias))
+    return detours

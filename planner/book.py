@@ -55,6 +55,14 @@ class Entry:
         return tuple(placement.normal for placement in self.placements)
 
     @cached_property
+    def short_tables(self) -> frozenset[int]:
+        """Those in which even all live reservations don't serve it."""
+        pairs = zip(self.demand.pairs, self.placements, strict=True)
+        return frozenset(
+            np.flatnonzero(np.any([own.bps.sum(0) < pair.bandwidth_bps for pair, own in pairs], 0)).tolist()
+        )
+
+    @cached_property
     def normal_arcs(self) -> frozenset[int]:
         return frozenset(arc for reservations in self.normal for route, _ in reservations for arc in route)
 

@@ -15,11 +15,15 @@ from wanloom.model.plan import Plan
 from wanloom.model.validation import demand_problems, network_problems
 from wanloom.planner import bate
 from wanloom.planner.admission import admit, modify
+from wanloom.planner.carrying.swan import Swan
+from wanloom.planner.catalogue import PROMISING, Scheme
 from wanloom.planner.deadline import Deadline
 from wanloom.planner.executor import Executor
+from wanloom.planner.finishing import finish
+from wanloom.planner.job import Job
 from wanloom.planner.options import Options, Recovery, Scheduling, TunnelSelection
 from wanloom.planner.replanning import keep_promises
-from wanloom.planner.schemes import derated, opened, released, require_bandwidth
+from wanloom.planner.schemes import opened, released, require_bandwidth
 
 _SURE_TO_FIT = 64  # So many pairs can share even a single address, by their DSCP.
 
@@ -28,13 +32,19 @@ _SURE_TO_FIT = 64  # So many pairs can share even a single address, by their DSC
 class Decision:
     """`availability` is the demand's certificate as of now, or 0. Later admissions may lower it, to its target at most.
 
-    `moved` are the other demands whose normal reservations had to change.
+    `moved` are the other demands whose normal reservations had to change. A demand of a class other than guaranteed is
+    never admitted but `carried`: each plan grants it its share of what is left.
     """
 
     admitted: bool
     availability: float = 0.0
     reason: str | None = None
     moved: tuple[str, ...] = ()
+    carried: bool = False
+
+
+def _is_carried(demand: Demand) -> bool:
+    return demand.traffic_class != "guaranteed"
 
 
 class Planner:
@@ -53,8 +63,10 @@ class Planner:
         recovery: Recovery = "greedy",
         tunnels: TunnelSelection = "diverse",
         overhead: float = 0.0,
+        scratch: float = 0.0,
     ) -> None:
-        self._options = Options(admission, "bandwidth", scheduling, recovery, tunnels, overhead)
+        self._options = Options(admission, "bandwidth", scheduling, recovery, tunnels, overhead, scratch)
+        self._scheme = Scheme(PROMISING, self._options, Swan())
         if admission not in ("online", "fixed"):
             raise InputError(Problem("bad-value", f"admission is {quote(admission)}; a Planner does online or fixed"))
         if problems := network_problems(network):
@@ -62,8 +74,10 @@ class Planner:
         self._lock = threading.Lock()
         self._last_plan = earlier = opened(previous)
         promised = [demand.asked() for demand in earlier.demands if demand.is_promise] if earlier else []
-        self._network = complete_network(derated(network, overhead), promised, earlier.network if earlier else None)
-        if problems := demand_problems(self._network, promised):
+        carried = [demand.asked() for demand in (earlier.demands if earlier else ()) if _is_carried(demand)]
+        known = [*promised, *carried]
+        self._network = complete_network(network.derated(overhead), known, earlier.network if earlier else None)
+        if problems := demand_problems(self._network, known):
             raise InputError(*problems)
         self._search = bate.start_search(self._network, self._options, earlier)
         self._book = self._search.book
@@ -73,12 +87,12 @@ class Planner:
             self._book.ledger.open(demand.window for demand in promised)
             keep_promises(self._search, earlier, promised, ())
             self._book.pinned.clear()
-            for demand in promised:
+            for demand in known:
                 self._record(demand.id, demand)
 
     @property
     def demands(self) -> tuple[Demand, ...]:
-        """Those that are admitted, oldest first."""
+        """Those that are admitted or carried, oldest first."""
         with self._lock:
             return tuple(self._demands.values())
 
@@ -103,10 +117,8 @@ class Planner:
     def release(self, demand_id: str) -> None:
         with self._lock:
             self._require_admitted(demand_id)
-            self._book.remove(demand_id)
+            self._take_out(demand_id)
             self._record(demand_id, None)
-            self._book.forget_obstacles()
-            self._settle()
 
     def reschedule(self, *, time_limit_s: float | None = None) -> tuple[str, ...]:
         """Move demands to less bandwidth, or higher availability. Gives those whose normal reservations changed."""
@@ -124,14 +136,21 @@ class Planner:
         """The admitted demands as an audited plan, with recovery. What an earlier call assigned stays, where it can."""
         with self._lock, Executor() as executor:
             demands = complete_demands(self._network, list(self._demands.values()), self._last_plan)
-            whole = bate.finish(self._search, demands, {}, self._options, executor, Deadline(), self._last_plan)
-            plan = released(whole, "bate", self._options, at)
+            job = Job(self._network, demands, self._scheme, executor, Deadline(), self._last_plan)
+            whole = finish(job, self._search, demands, {})
+            self._settle()
+            plan = released(whole, self._scheme, at)
             self._last_plan = whole
             return plan
 
     def _decide(self, demand: Demand, *, keep: bool) -> Decision:
         self._validate(demand := demand.asked())
-        book, obstacles, is_new = self._book, self._book.obstacles.copy(), demand.id not in self._demands
+        book, obstacles, is_new = self._book, self._book.obstacles.copy(), demand.id not in self._book.entry_by_id
+        if _is_carried(demand):
+            if keep:
+                self._take_out(demand.id)
+                self._record(demand.id, demand)
+            return Decision(admitted=False, carried=True)
         book.ledger.open([demand.window])
         try:
             effort = self._options.effort
@@ -179,6 +198,12 @@ class Planner:
         self._demands[name] = demand
         for pair in demand.pairs:
             self._ids_by_source[pair.src].add(name)
+
+    def _take_out(self, name: str) -> None:
+        if name in self._book.entry_by_id:
+            self._book.remove(name)
+            self._book.forget_obstacles()
+            self._settle()
 
     def _settle(self) -> None:
         self._book.commit()

@@ -8,7 +8,9 @@ from wanloom.errors import InputError, Problem, quote
 Admission = Literal["online", "batch", "fixed", "optimal"]
 Objective = Literal["bandwidth", "price"]
 Scheduling = Literal["bandwidth", "availability"]
-Recovery = Literal["greedy", "optimal", "none"]
+Recovery = Literal["greedy", "optimal", "none", "rescale", "sentinel", "sentinel-milp", "sentinel-approx"]
+REWEIGHTING = ("rescale", "sentinel", "sentinel-milp", "sentinel-approx")
+"""The ways of recovery that choose weights for the traffic, and keep no promise in a table."""
 TunnelSelection = Literal["diverse", "ksp", "disjoint", "oblivious"]
 
 
@@ -22,6 +24,7 @@ class Options:
     recovery: Recovery = "greedy"
     tunnels: TunnelSelection = "diverse"
     overhead: float = 0.0
+    scratch: float = 0.0
 
     def __post_init__(self) -> None:
         choices = {
@@ -38,6 +41,8 @@ class Options:
         ]
         if not 0 <= self.overhead < 1:
             messages.append(f"overhead is {self.overhead}; it must be a share from 0 to below 1, such as 0.02")
+        if not 0 <= self.scratch <= 0.5:
+            messages.append(f"scratch is {self.scratch}; it must be a share from 0 to 0.5, such as 0.1")
         if self.objective == "price" and self.admission != "batch":
             messages.append("the objective price needs the admission batch; the others go by file order")
         if messages:
@@ -48,8 +53,12 @@ class Options:
         """How hard admission tries to reschedule what is in the way."""
         return int(self.admission != "fixed")
 
+    @property
+    def has_promises_in_tables(self) -> bool:
+        return self.recovery in ("greedy", "optimal")
+
     def as_recorded(self) -> dict[str, object]:
         """By the keys of plan.json."""
         recorded: dict[str, object] = asdict(self)
         recorded["tunnel_selection"] = recorded.pop("tunnels")
-        return recorded
+        return recorded | {"scratch": self.scratch or None}

@@ -1,115 +1,174 @@
 """The rest of each failover table: after what promises need, as many other demands as fit, by the refund at stake.
 
 A demand that is short in a table is unserved in every state of it, so no certificate counts on what it still holds
-there. That goes back into the pool. Nothing is taken from any other demand, so recovery can only raise certificates.
+there. That goes back into the pool. Nothing is taken from any other promise, so recovery can only raise certificates.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from wanloom.model.demand import Demand
+from wanloom.model.plan import NORMAL
 from wanloom.planner.book import Entry
+from wanloom.planner.crossings import Periods
 from wanloom.planner.deadline import Deadline
 from wanloom.planner.executor import Executor
+from wanloom.planner.holdings import Holding, Holdings, claim_of, holding_of, rank_of
 from wanloom.planner.odds import Amounts, Routing
-from wanloom.planner.options import Recovery
+from wanloom.planner.options import REWEIGHTING, Recovery
 from wanloom.planner.pair_search import needed_bps
 from wanloom.planner.recovery_milp import choose_optimally
 from wanloom.planner.search import Search
-from wanloom.planner.table_room import Claim, Shortfall, TableRoom, Want
-from wanloom.planner.topology import Ends, Reservations, Route, Topology
+from wanloom.planner.sentinel.table import reweighted
+from wanloom.planner.table_room import ByPair, Claim, Filling, Shortfall, TableRoom
+from wanloom.planner.tables import Down
+from wanloom.planner.topology import Ends, Topology
 
 Routings = dict[str, list[Routing]]
 """By demand id, for each pair."""
 
 
+class Occupancy(NamedTuple):
+    """All that has normal reservations: the promises in the book of `search`, and the carried demands.
+
+    `topology` has the whole capacities, of which the book may have been given less. Each of `tiers` keeps in a table
+    only what those before it leave.
+    """
+
+    topology: Topology
+    search: Search
+    periods: Periods
+    tiers: Sequence[Sequence[Holding]] = ()
+
+    def free_bps(self, table: int) -> Amounts:
+        """By the ledger's period and arc, what promises leave."""
+        ledger = self.search.book.ledger
+        return np.asarray(ledger.free_bps[:, :, table] + (self.topology.capacity_bps - ledger.capacity_bps))
+
+    def promise_holdings(self) -> list[Holding]:
+        entries, candidates = self.search.book.entry_by_id.values(), self.search.candidates
+        return [holding_of(e.demand, self.periods.of(e.window), _needed(e), e.normal, candidates) for e in entries]
+
+
 @dataclass(frozen=True)
 class _Setting:
     topology: Topology
-    claims: Sequence[Claim]
     method: Recovery
     deadline: Deadline
+    periods: Periods
+    names: Sequence[str]
+    claims: Sequence[Claim]
+    tiers: Sequence[Holdings]
 
 
 class _Table(NamedTuple):
-    down: frozenset[str]
+    down: Down
     free_bps: Amounts
     shortfalls: list[Shortfall]
 
 
-def recover(search: Search, method: Recovery, executor: Executor, deadline: Deadline) -> Routings:
-    """The routings of the book's demands, with recovery added. The book itself doesn't change."""
-    book, odds = search.book, search.odds
-    entries = sorted(book.entry_by_id.values(), key=lambda entry: (_stake(entry.demand), entry.demand.id), reverse=True)
-    routings = {entry.demand.id: list(map(odds.routing, entry.placements)) for entry in entries}
-    if method == "none" or not entries or deadline.stops_work():
-        return routings
-    search.candidates.prepare((Ends.of(pair) for entry in entries for pair in entry.demand.pairs), executor)
-    shortfalls_by_table: dict[int, list[Shortfall]] = defaultdict(list)
-    for index, entry in enumerate(entries):
-        for table in _short_tables(entry):
-            shortfalls_by_table[table].append(Shortfall(index, tuple(p.in_table(table) for p in entry.placements)))
-    numbers = sorted(shortfalls_by_table.keys() - {0})
-    tables = [_Table(odds.down_by_table[n], book.ledger.free_bps[:, :, n], shortfalls_by_table[n]) for n in numbers]
-    setting = _Setting(search.topology, [_claim(search, entry) for entry in entries], method, deadline)
-    steps = (
-        sum(len(table.shortfalls) for table in tables) * len(search.topology.hops) * (1 if method == "greedy" else 50)
-    )
-    results = executor.map(_fill, setting, tables, "Computing failover tables", steps)
-    for number, (changed, was_cut_short) in zip(numbers, results, strict=True):
-        if was_cut_short:
-            deadline.note_hit()
-        for index, by_pair in changed.items():
-            for routing, reservations in zip(routings[entries[index].demand.id], by_pair, strict=True):
+def recover(
+    occupancy: Occupancy, tables: Sequence[Down], method: Recovery, executor: Executor, deadline: Deadline
+) -> list[Filling]:
+    """What recovery changes in each of these failover tables. The book itself doesn't change."""
+    topology, search, periods, tiers = occupancy
+    shape, entries = (periods.count, len(topology.hops)), search.book.entry_by_id.values()
+    method = "none" if tables and deadline.stops_work() else method
+    if method != "none" and len(tables) > 1:
+        search.candidates.prepare((Ends.of(pair) for entry in entries for pair in entry.demand.pairs), executor)
+    if method in REWEIGHTING:
+        everyone = Holdings([*occupancy.promise_holdings(), *(each for tier in tiers for each in tier)], shape)
+        setting = _Setting(topology, method, deadline, periods, (), (), [everyone])
+        steps = 20 * len(everyone.crossings.cells) * len(topology.hops) * (method != "rescale")
+        fillings = executor.map(_reweight, setting, tables, "Computing failover tables", steps)
+    else:
+        number_by_down = {down: number for number, down in enumerate(search.odds.down_by_table)}
+        numbers = [number_by_down.get(down, NORMAL) for down in tables]
+        short, shortfalls = _shortfalls(search, set() if method == "none" else set(numbers) - {NORMAL})
+        pieces = [_Table(down, occupancy.free_bps(n), shortfalls[n]) for down, n in zip(tables, numbers, strict=True)]
+        names, claims = [entry.demand.id for entry in short], [_claim(search, entry) for entry in short]
+        setting = _Setting(topology, method, deadline, periods, names, claims, [Holdings(t, shape) for t in tiers if t])
+        work = sum(map(len, shortfalls.values())) + sum(len(tier.crossings.cells) for tier in setting.tiers)
+        steps = work * len(topology.hops) * (50 if method == "optimal" else 1)
+        fillings = executor.map(_fill, setting, pieces, "Computing failover tables", steps)
+    if any(filling.was_cut_short for filling in fillings):
+        deadline.note_hit()
+    return fillings
+
+
+def routings_with(occupancy: Occupancy, tables: Sequence[Down], fillings: Sequence[Filling]) -> Routings:
+    """`tables` are all failover tables, in order."""
+    search = occupancy.search
+    routings = {name: list(map(search.odds.routing, e.placements)) for name, e in search.book.entry_by_id.items()}
+    routings |= {each.name: [Routing(own, {}) for own in each.normal] for tier in occupancy.tiers for each in tier}
+    for number, (down, filling) in enumerate(zip(tables, fillings, strict=True), 1):
+        dead = frozenset(occupancy.topology.arcs_of(down))
+        for name, by_pair in filling.changes.items():
+            for routing, reservations in zip(routings[name], by_pair, strict=True):
                 routing.changes[number] = reservations
-                if dict(reservations) == {route: bps for route, bps in routing.normal if odds.alive(route)[number]}:
+                if dict(reservations) == {route: bps for route, bps in routing.normal if dead.isdisjoint(route)}:
                     del routing.changes[number]
     return routings
 
 
-def refund_of(demand: Demand) -> float:
-    """A price with no refund is all at stake."""
-    return (demand.price or 0) * (1 if demand.refund is None else demand.refund)
+def _needed(entry: Entry) -> list[int]:
+    return list(map(needed_bps, entry.demand.pairs))
 
 
-def _stake(demand: Demand) -> tuple[float, float, float]:
-    """Demands with no price come last, highest target first."""
-    return (
-        refund_of(demand) / demand.bandwidth_bps,
-        1 if demand.refund is None else demand.refund,
-        demand.required_availability,
-    )
-
-
-def _short_tables(entry: Entry) -> Iterable[int]:
-    pairs = zip(entry.demand.pairs, entry.placements, strict=True)
-    tables: list[int] = np.flatnonzero(np.any([own.bps.sum(0) < needed_bps(pair) for pair, own in pairs], 0)).tolist()
-    return tables
+def _shortfalls(search: Search, numbers: set[int]) -> tuple[list[Entry], dict[int, list[Shortfall]]]:
+    """The promises that are short in any of these tables, most at stake first, and who is short in each."""
+    short = [entry for entry in search.book.entry_by_id.values() if not numbers.isdisjoint(entry.short_tables)]
+    short.sort(key=lambda entry: (rank_of(entry.demand), entry.demand.id))
+    by_table: dict[int, list[Shortfall]] = defaultdict(list)
+    for index, entry in enumerate(short):
+        for table in numbers.intersection(entry.short_tables):
+            by_table[table].append(Shortfall(index, tuple(each.in_table(table) for each in entry.placements)))
+    return short, by_table
 
 
 def _claim(search: Search, entry: Entry) -> Claim:
-    wants = []
-    for pair, placement in zip(entry.demand.pairs, entry.placements, strict=True):
-        ends = Ends.of(pair)
-        # Tunnels that the pair has anyway cost no further rules.
-        routes: list[Route] = [*dict(placement.normal), *sorted(placement.routes, key=len)]
-        routes += sorted(search.candidates.spare(ends), key=len)
-        split = placement.normal if all(bps < needed_bps(pair) for _, bps in placement.normal) else ()
-        wants.append(Want(ends, needed_bps(pair), tuple(dict.fromkeys(routes)), split))
-    return Claim(search.book.ledger.periods(entry.window), refund_of(entry.demand), tuple(wants))
+    periods, further = search.book.ledger.periods(entry.window), [each.routes for each in entry.placements]
+    return claim_of(entry.demand, periods, _needed(entry), entry.normal, search.candidates, further)
 
 
-def _fill(setting: _Setting, table: _Table) -> tuple[dict[int, tuple[Reservations, ...]], bool]:
-    """New reservations by the index of a claim, and whether time ran out."""
+def _reweight(setting: _Setting, down: Down) -> Filling:
     if setting.deadline.stops_work():
-        return {}, True
-    room = TableRoom(setting.topology, table.down, table.free_bps, setting.claims, table.shortfalls)
-    after, is_proven = room.copy().fill(table.shortfalls), True
-    if setting.method == "optimal" and not all(room.is_served(*each) for each in after.items()):
-        chosen, is_proven = choose_optimally(room, table.shortfalls, after, setting.deadline)
-        after = max(after, room.copy().fill(table.shortfalls, chosen), key=room.refund_saved)
-    return {index: after[index] for index, live in table.shortfalls if after[index] != live}, not is_proven
+        return Filling({}, was_cut_short=True)
+    return reweighted(setting.topology, setting.tiers[0], down, setting.method, setting.deadline)
+
+
+def _fill(setting: _Setting, table: _Table) -> Filling:
+    changes, free_bps, is_done = dict[str, ByPair](), table.free_bps, True
+    if table.shortfalls:
+        after, free_bps, is_done = _serve(setting, table, setting.claims)
+        changes |= {setting.names[index]: after[index] for index, live in table.shortfalls if after[index] != live}
+    free_bps = setting.periods.least(free_bps)
+    for tier in setting.tiers:
+        alive_bps = tier.bps * tier.crossings.avoid(setting.topology.arcs_of(table.down))
+        live_bps = tier.crossings.fitted(alive_bps, free_bps)
+        shortfalls = [Shortfall(index, tier.of(index, live_bps)) for index in tier.holders(tier.short_pairs(live_bps))]
+        left = _Table(table.down, free_bps - tier.crossings.whole_load(live_bps), shortfalls)
+        after, free_bps, is_tier_done = _serve(setting, left, [holding.claim for holding in tier.all])
+        is_done &= is_tier_done
+        trimmed = (tier.holding_by_pair[pair] for pair in tier.pair_by_use[live_bps != alive_bps].tolist())
+        changes |= {tier.all[i].name: after[i] if i in after else tier.of(i, live_bps) for i in (*trimmed, *after)}
+    return Filling(changes, was_cut_short=not is_done)
+
+
+def _serve(setting: _Setting, table: _Table, claims: Sequence[Claim]) -> tuple[dict[int, ByPair], Amounts, bool]:
+    """The reservations of the shortfalls, what is then free, and whether there was time to finish."""
+    if setting.method == "none" or not table.shortfalls:
+        return {}, table.free_bps, True
+    if setting.deadline.stops_work():
+        return dict(table.shortfalls), table.free_bps, False
+    start = TableRoom(setting.topology, table.down, table.free_bps, claims, table.shortfalls)
+    after, is_proven = (room := start.copy()).fill(table.shortfalls), True
+    if setting.method == "optimal" and not all(start.is_served(*each) for each in after.items()):
+        chosen, is_proven = choose_optimally(start, table.shortfalls, after, setting.deadline)
+        better = start.fill(table.shortfalls, chosen)
+        if start.refund_saved(better) > start.refund_saved(after):
+            after, room = better, start
+    return after, room.free_bps, is_proven

@@ -11,21 +11,20 @@ from wanloom.planner.book import Book, Entry
 from wanloom.planner.odds import Placement, Routing
 from wanloom.planner.pair_search import needed_bps
 from wanloom.planner.search import Search
-from wanloom.planner.topology import Ends, Route
-from wanloom.planner.tunnels import likeliest_outages
+from wanloom.planner.topology import Ends, Route, Topology
+from wanloom.planner.tunnels import Candidates, likeliest_outages
 
 NOT_TRIED = "not tried: the time limit came first"
 _LINKS_NAMED = 2
 
 
-def missing_path(search: Search, demand: Demand) -> str | None:
+def missing_path(topology: Topology, candidates: Candidates, demand: Demand) -> str | None:
     """The reason, if a pair has no route at all."""
-    pair = next((pair for pair in demand.pairs if not search.candidates.normal(Ends.of(pair))), None)
+    pair = next((pair for pair in demand.pairs if not candidates.normal(Ends.of(pair))), None)
     if pair is None:
         return None
-    ends, topology = Ends.of(pair), search.topology
-    start = f"no path from {pair.src} to {pair.dst}"
-    if search.candidates.is_pinned(ends):
+    ends, start = Ends.of(pair), f"no path from {pair.src} to {pair.dst}"
+    if candidates.is_pinned(ends):
         return f"{start}: none of its pinned tunnels has capacity and keeps to its max_latency and avoid"
     if fastest := topology.cheapest(ends._replace(max_latency_ms=math.inf), topology.latency_ms):
         return f"{start} within {pair.max_latency_ms:g} ms: the fastest takes {topology.latency_of(fastest):g} ms"

@@ -1,46 +1,53 @@
 """The one way into the planner. Every scheme takes the same job, and its plan is audited before anyone sees it."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from datetime import datetime
 
-from wanloom.errors import InputError, Problem, quote, suggestion
+from wanloom.errors import CheckError, InputError, Problem, counted, quote, suggestion
 from wanloom.model.audit import audit, require_sound
 from wanloom.model.bookings import merged, snapshot
 from wanloom.model.classification import complete_input
 from wanloom.model.demand import Demand
 from wanloom.model.network import Network
 from wanloom.model.plan import Plan
-from wanloom.planner.bate import plan_bate
+from wanloom.planner.bate import plan_bate, start_search
+from wanloom.planner.carrying.rule_limits import CountRules
+from wanloom.planner.catalogue import Scheme
 from wanloom.planner.deadline import Deadline
 from wanloom.planner.executor import Executor
+from wanloom.planner.finishing import finish
 from wanloom.planner.job import Job
-from wanloom.planner.options import Options
-
-Scheme = Callable[[Job], Plan]
-"""Its plan has all admitted demands in `demands`, whatever their windows."""
-SCHEMES: dict[str, Scheme] = {"bate": plan_bate}
 
 
 def make_plan(
     network: Network,
     demands: Sequence[Demand],
-    scheme: str,
-    options: Options,
+    scheme: Scheme,
     executor: Executor,
     deadline: Deadline,
     *,
     at: datetime | None,
     previous: Plan | None,
     may_drop: Collection[str] | bool,
+    count_rules: CountRules,
 ) -> Plan:
-    if scheme not in SCHEMES:
-        raise InputError(Problem("bad-value", f"scheme is {quote(scheme)}; choose {' or '.join(SCHEMES)}"))
-    require_bandwidth(demands)
     earlier = opened(previous)
     droppable = _droppable(may_drop, earlier)
-    network, demands = complete_input(derated(network, options.overhead), [each.asked() for each in demands], earlier)
-    plan = SCHEMES[scheme](Job(network, demands, options, executor, deadline, earlier, droppable))
-    return released(plan.model_copy(update={"timed_out": deadline.was_hit or None}), scheme, options, at)
+    require_bandwidth(demands := [each.asked() for each in demands])
+    network, demands = complete_input(network.derated(scheme.options.overhead), demands, earlier)
+    job = Job(network, demands, scheme, executor, deadline, earlier, droppable, count_rules)
+    plan = plan_bate(job) if scheme.promises else _plan_without_promises(job)
+    return released(plan.model_copy(update={"timed_out": deadline.was_hit or None}), scheme, at)
+
+
+def _plan_without_promises(job: Job) -> Plan:
+    wanted = {demand.id for demand in job.demands if demand.traffic_class == "guaranteed"} - set(job.may_drop)
+    if broken := [d.id for d in (job.earlier.demands if job.earlier else ()) if d.is_promise and d.id in wanted]:
+        raise CheckError(
+            f"{counted(len(broken), 'earlier promise')} can't be kept, such as that of demand {quote(broken[0])}: "
+            f"the scheme {job.scheme.name} promises nothing. To carry them without, allow it with --may-drop-any."
+        )
+    return finish(job, start_search(job.network, job.options, job.earlier), job.demands, {})
 
 
 def opened(previous: Plan | None) -> Plan | None:
@@ -51,10 +58,11 @@ def opened(previous: Plan | None) -> Plan | None:
     return merged(previous)
 
 
-def released(plan: Plan, scheme: str, options: Options, at: datetime | None) -> Plan:
-    plan = snapshot(plan.model_copy(update={"scheme": scheme, **options.as_recorded()}), at)
+def released(plan: Plan, scheme: Scheme, at: datetime | None) -> Plan:
+    """`plan` has all admitted demands in `demands`, whatever their windows."""
+    plan = snapshot(plan.model_copy(update=scheme.as_recorded()), at)
     if faults := audit(plan).faults:
-        raise AssertionError(f"the scheme {scheme} made a plan that fails its audit: {faults[0]}")
+        raise AssertionError(f"the scheme {scheme.name} made a plan that fails its audit: {faults[0]}")
     return plan
 
 
@@ -80,16 +88,3 @@ def _droppable(may_drop: Collection[str] | bool, earlier: Plan | None) -> Collec
         message = f"{quote(stranger)} may be dropped, but is no demand of the earlier plan{suggestion(stranger, known)}"
         raise InputError(Problem("unknown-demand", message))
     return names
-
-
-def derated(network: Network, overhead: float) -> Network:
-    def net(bps: float | None) -> int | None:
-        return None if bps is None else int(round(bps * (1 - overhead), 3))
-
-    links = (
-        link.model_copy(
-            update={"capacity_bps": net(link.capacity_bps), "reverse_capacity_bps": net(link.reverse_capacity_bps)}
-        )
-        for link in network.links
-    )
-    return network.model_copy(update={"links": tuple(links)})

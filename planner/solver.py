@@ -1,13 +1,14 @@
 """The one module that talks to HiGHS. It loads that only when it must, as some other solvers can't share a process."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
-_PRIMAL_SIMPLEX = 4
+_DUAL_SIMPLEX, _PRIMAL_SIMPLEX = 1, 4
 Terms = Iterable[tuple[int, float]]
 """(the number of a column or a row, coefficient), each number at most once."""
 
@@ -28,17 +29,19 @@ class Solution:
 class LinearProgram:
     """Minimise over columns that aren't negative. Callers scale their numbers to be near 1.
 
-    After a solve, only columns may be added. The next solve then starts from the last basis.
+    It may grow and change after a solve. The next solve then starts from the last basis.
     """
 
     def __init__(self) -> None:
         self.column_count = 0
+        self.row_count = 0
         self._cost: list[float] = []
         self._most: list[float] = []
         self._lower: list[float] = []
         self._upper: list[float] = []
         self._entries: list[tuple[int, int, float]] = []
         self._highs: Any = None
+        self._may_be_infeasible = False
 
     def add_column(self, cost: float, terms: Terms = (), most: float = math.inf) -> int:
         self._entries += ((self.column_count, row, coefficient) for row, coefficient in terms)
@@ -48,10 +51,22 @@ class LinearProgram:
         return self.column_count - 1
 
     def add_row(self, terms: Terms = (), lower: float = -math.inf, upper: float = math.inf) -> int:
-        self._entries += ((column, len(self._lower), coefficient) for column, coefficient in terms)
+        self._entries += ((column, self.row_count, coefficient) for column, coefficient in terms)
         self._lower.append(lower)
         self._upper.append(upper)
-        return len(self._lower) - 1
+        self.row_count += 1
+        return self.row_count - 1
+
+    def bound_rows(self, rows: Sequence[int], lower: ArrayLike, upper: ArrayLike = math.inf) -> None:
+        self._load().changeRowsBounds(*_bounds(rows, lower, upper))
+        self._may_be_infeasible = True
+
+    def bound_columns(self, columns: Sequence[int], least: ArrayLike, most: ArrayLike = math.inf) -> None:
+        self._load().changeColsBounds(*_bounds(columns, least, most))
+        self._may_be_infeasible = True
+
+    def set_costs(self, columns: Sequence[int], costs: Sequence[float]) -> None:
+        self._load().changeColsCost(len(columns), np.array(columns, np.int32), np.array(costs, np.float64))
 
     def solve(
         self,
@@ -71,7 +86,10 @@ class LinearProgram:
         highs.setOptionValue("time_limit", time_limit_s + (0 if len(integers) else highs.getRunTime()))
         highs.setOptionValue("mip_rel_gap", gap)
         highs.setOptionValue("mip_max_nodes", max_nodes)
+        # New columns alone leave the last point feasible.
+        highs.setOptionValue("simplex_strategy", _DUAL_SIMPLEX if self._may_be_infeasible else _PRIMAL_SIMPLEX)
         highs.run()
+        self._may_be_infeasible = False
         status, solution = highs.getModelStatus(), highs.getSolution()
         is_optimal = status == highspy.HighsModelStatus.kOptimal
         has_point = highs.getInfo().primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible.value
@@ -90,23 +108,31 @@ class LinearProgram:
             self._highs.setOptionValue("output_flag", False)
             self._highs.setOptionValue("primal_feasibility_tolerance", 1e-9)
             self._highs.setOptionValue("mip_feasibility_tolerance", 1e-9)
-            count, nothing = len(self._lower), np.zeros(0, np.int32)
-            bounds = np.array(self._lower), np.array(self._upper)
-            self._highs.addRows(count, *bounds, 0, np.zeros(count, np.int32), nothing, np.zeros(0))
-        else:  # New columns leave the last point feasible.
-            self._highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)
+            self._may_be_infeasible = True
         columns, rows, coefficients = np.array(self._entries, dtype=np.float64).reshape(-1, 3).T
-        order, count = np.argsort(columns, kind="stable"), len(self._cost)
-        starts = np.searchsorted(columns[order], np.arange(self.column_count - count, self.column_count))
-        self._highs.addCols(
-            count,
-            np.array(self._cost),
-            np.zeros(count),
-            np.array(self._most),
-            len(order),
-            starts.astype(np.int32),
-            rows[order].astype(np.int32),
-            coefficients[order],
-        )
-        self._cost, self._most, self._entries = [], [], []
+        first_column, first_row = self.column_count - len(self._cost), self.row_count - len(self._lower)
+        is_new = columns >= first_column
+        if self._lower:
+            matrix = _packed(rows[~is_new] - first_row, columns[~is_new], coefficients[~is_new], len(self._lower))
+            self._highs.addRows(len(self._lower), np.array(self._lower), np.array(self._upper), *matrix)
+            self._may_be_infeasible = True
+        if count := len(self._cost):
+            matrix = _packed(columns[is_new] - first_column, rows[is_new], coefficients[is_new], count)
+            self._highs.addCols(count, np.array(self._cost), np.zeros(count), np.array(self._most), *matrix)
+        self._cost, self._most, self._lower, self._upper, self._entries = [], [], [], [], []
         return self._highs
+
+
+_Numbers = NDArray[np.float64]
+
+
+def _packed(major: _Numbers, minor: _Numbers, coefficients: _Numbers, count: int) -> tuple[object, ...]:
+    """A sparse matrix as HiGHS takes it."""
+    order = np.argsort(major, kind="stable")
+    starts = np.searchsorted(major[order], np.arange(count))
+    return len(order), starts.astype(np.int32), minor[order].astype(np.int32), coefficients[order]
+
+
+def _bounds(numbers: Sequence[int], lower: ArrayLike, upper: ArrayLike) -> tuple[object, ...]:
+    count = len(numbers)
+    return count, np.array(numbers, np.int32), np.full(count, lower, np.float64), np.full(count, upper, np.float64)

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from wanloom.planner.backups import Backups
 from wanloom.planner.odds import Amounts
 from wanloom.planner.reachability import Reachability
 from wanloom.planner.splitting import Space, pieces
@@ -38,6 +39,15 @@ class Shortfall(NamedTuple):
 
     claim: int
     live: ByPair
+
+
+class Filling(NamedTuple):
+    """What recovery does in one table: new reservations by demand id, and for Sentinel the backups that they use."""
+
+    changes: dict[str, ByPair]
+    was_cut_short: bool = False
+    offered_utilisation: float | None = None
+    backups: Backups | None = None
 
 
 class TableRoom:

@@ -20,14 +20,10 @@ _MAX_UNCOVERED = 1e-12
 
 
 def choose_tables(topology: Topology, earlier: Sequence[Down] = ()) -> list[Down]:
-    """The links down in each table, from the normal one on. The tables of an `earlier` plan keep their order.
-
-    Single links go most reliable first. A table is masked by those before it, and high targets take reliable links.
-    """
+    """The links down in each table, from the normal one on. The tables of an `earlier` plan keep their order."""
     network = topology.network
     kept = [down for down in earlier if down and down <= network.link_by_name.keys()]
-    links = sorted(range(len(network.links)), key=lambda index: topology.unreliability[2 * index])
-    singles = [Down([network.links[index].name]) for index in links]
+    singles = single_links(topology)
     # Each table of several links multiplies the cases that a certificate tells apart, so only so many are affordable.
     several = _likely_sets(network)
     most_cases = min(_MAX_EXTRA_CASES, _MAX_RISKS_TIMES_CASES // max(len(topology.risks.links), 1))
@@ -37,6 +33,12 @@ def choose_tables(topology: Topology, earlier: Sequence[Down] = ()) -> list[Down
         if not several or split_by_table(topology.risks, tables, most_cases)[1] <= _MAX_UNCOVERED:
             return tables
         several = several[: len(several) * 2 // 3]
+
+
+def single_links(topology: Topology) -> list[Down]:
+    """Most reliable first. A table is masked by those before it, and high targets take reliable links."""
+    links = topology.network.links
+    return [Down([links[i].name]) for i in sorted(range(len(links)), key=lambda i: topology.unreliability[2 * i])]
 
 
 def _likely_sets(network: Network) -> list[Down]:

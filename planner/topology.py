@@ -4,7 +4,7 @@ Dijkstra's algorithm is written out here: a plan runs it millions of times, and 
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 from heapq import heappop, heappush
 from typing import NamedTuple
@@ -77,6 +77,11 @@ class Topology:
         self.unreliability = self.by_arc(self.risk_probability)
         # Hops first; reliability breaks ties.
         self.length: list[float] = (1 + 0.01 * self.unreliability / (self.unreliability.max(initial=0) or 1)).tolist()
+        self.delay: list[float] = self.length
+        """Latency if every link has one, and else hops. No arc's is below its `length`."""
+        if all(link.latency_ms is not None for link in links) and any(self.latency_ms):
+            unit_ms = max(self.latency_ms) / 1000
+            self.delay = [length + ms / unit_ms for length, ms in zip(self.length, self.latency_ms, strict=True)]
         self.exits: _Exits = [[] for _ in network.sites]
         self._exits_ignoring_capacity: _Exits = [[] for _ in network.sites]
         self._arcs_by_link = {link.name: (2 * i, 2 * i + 1) for i, link in enumerate(network.links)}
@@ -102,11 +107,22 @@ class Topology:
             mask |= self.risks_by_arc[arc]
         return mask
 
+    def routes_hit(self, routes: Sequence[Route]) -> dict[int, int]:
+        """For each risk that takes any of the routes down, those that it does, as a bit mask."""
+        hit: dict[int, int] = {}
+        for index, route in enumerate(routes):
+            for risk in bits(self.risks_of(route)):
+                hit[risk] = hit.get(risk, 0) | 1 << index
+        return hit
+
     def arcs_of(self, links: Iterable[str]) -> list[int]:
         return [arc for link in links for arc in self._arcs_by_link[link]]
 
     def latency_of(self, route: Route) -> float:
         return sum(map(self.latency_ms.__getitem__, route))
+
+    def delay_of(self, route: Route) -> float:
+        return sum(map(self.delay.__getitem__, route))
 
     def tunnel(self, route: Route) -> Tunnel:
         sites, links = zip(*map(self.hops.__getitem__, route), strict=True)
@@ -158,6 +174,25 @@ class Topology:
             if route and self.allows(ends, route):
                 return route
         return None
+
+    def in_order_of_delay(self, ends: Ends) -> Iterator[Route]:
+        """All routes that pass no site twice and keep to `avoid`, by Yen's method in Lawler's form."""
+        pending: list[tuple[float, Route, int, tuple[int, ...]]] = []
+
+        def branch(start: Route, banned: tuple[int, ...]) -> None:
+            weights = list(self.delay)
+            for arc in (*banned, *(way for passed in start for way, _ in self.exits[self.tails[passed]])):
+                weights[arc] = BLOCKED
+            site = self.hops[start[-1] ^ 1].site if start else ends.src
+            if rest := self.cheapest(Ends(site, ends.dst, ends.avoid), weights, above_length=True):
+                heappush(pending, (self.delay_of(start + rest), start + rest, len(start), banned))
+
+        branch((), ())
+        while pending:
+            _, route, fixed, banned = heappop(pending)
+            yield route
+            for index in range(fixed, len(route)):
+                branch(route[:index], (*(banned if index == fixed else ()), route[index]))
 
     def _remember_cut(self, tree: Tree) -> None:
         """A full network fails at the same few cuts again and again, and looking at a cut is quicker than a search."""

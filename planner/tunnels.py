@@ -63,10 +63,11 @@ class Candidates:
     With the selection "diverse", the search also generates routes from its prices. With the others it may not.
     """
 
-    def __init__(self, topology: Topology, selection: TunnelSelection) -> None:
+    def __init__(self, topology: Topology, selection: TunnelSelection, count: int = ROUTES) -> None:
         self.generates = selection == "diverse"
         self._topology = topology
         self._selection = selection
+        self._count = count
         self._pinned: dict[tuple[str, str], list[Route]] = {}
         for tunnel in topology.network.tunnels:
             self._pinned.setdefault((tunnel.sites[0], tunnel.sites[-1]), []).extend(
@@ -83,8 +84,8 @@ class Candidates:
         self.resilient = lru_cache(_MAX_CACHED_ENDS)(self._find_resilient)
         self.unavoidable_loss = lru_cache(_MAX_CACHED_ENDS)(self._find_unavoidable_loss)
 
-    def __reduce__(self) -> tuple[type["Candidates"], tuple[Topology, TunnelSelection]]:
-        return Candidates, (self._topology, self._selection)
+    def __reduce__(self) -> tuple[type["Candidates"], tuple[Topology, TunnelSelection, int]]:
+        return Candidates, (self._topology, self._selection, self._count)
 
     def is_pinned(self, ends: Ends) -> bool:
         return (ends.src, ends.dst) in self._pinned
@@ -113,7 +114,7 @@ class Candidates:
     def prepare(self, wanted: Iterable[Ends], executor: Executor) -> None:
         """Find the routes of many ends at once."""
         missing = sorted(dict.fromkeys(ends for ends in wanted if ends not in self._selected), key=lambda e: e.dst)
-        steps = len(missing) * ROUTES * len(self._topology.hops)
+        steps = len(missing) * self._count * len(self._topology.hops)
         found = executor.map(Candidates.spare, self, missing, "Finding tunnels", steps)
         self._selected.update(zip(missing, found, strict=True))
 
@@ -121,7 +122,7 @@ class Candidates:
         """The shortest route, others that share as few risks as they can, and the most reliable."""
         topology = self._topology
         weights = list(topology.length)
-        for _ in range(ROUTES):
+        for _ in range(self._count):
             yield (route := topology.cheapest(ends, weights, above_length=True))
             if route is None:
                 return
@@ -130,22 +131,16 @@ class Candidates:
         yield topology.cheapest(ends, (topology.unreliability + 1e-15).tolist())
 
     def _shortest(self, ends: Ends) -> Iterable[Route]:
-        import networkx as nx
-
-        paths: Iterable[Any] = nx.shortest_simple_paths(self._graph_for(ends), ends.src, ends.dst, "length")
-        routes = (tuple(path[1::2]) for path in itertools.islice(paths, _MAX_PATHS_TRIED))
-        try:
-            return list(itertools.islice((route for route in routes if self._topology.allows(ends, route)), ROUTES))
-        except nx.NetworkXNoPath:
-            return []
+        routes = itertools.islice(self._topology.in_order_of_delay(ends), _MAX_PATHS_TRIED)
+        return itertools.islice((route for route in routes if self._topology.allows(ends, route)), self._count)
 
     def _disjoint(self, ends: Ends) -> Iterable[Route]:
         """As many routes that share no link as there are, and of those the shortest in total."""
         import networkx as nx
 
         graph: Any = nx.DiGraph(self._graph_for(ends))
-        graph.add_edge(source := -1, ends.src, capacity=ROUTES)
-        flow = nx.max_flow_min_cost(graph, source, ends.dst, weight="whole_length")
+        graph.add_edge(source := -1, ends.src, capacity=self._count)
+        flow = nx.max_flow_min_cost(graph, source, ends.dst, weight="length")
         for _ in range(flow[source][ends.src]):
             route, site = [], ends.src
             while site != ends.dst:
@@ -169,9 +164,8 @@ class Candidates:
         graph: Any = nx.DiGraph()
         graph.add_nodes_from(topology.number_by_site)
         for arc, _ in itertools.chain(*topology.exits):
-            length = topology.length[arc]
-            graph.add_edge(topology.hops[arc].site, arc, length=length, whole_length=round(1e5 * length), capacity=1)
-            graph.add_edge(arc, topology.hops[arc ^ 1].site, length=0)
+            graph.add_edge(topology.hops[arc].site, arc, length=round(1e5 * topology.length[arc]), capacity=1)
+            graph.add_edge(arc, topology.hops[arc ^ 1].site)
         return graph
 
     @cached_property
@@ -180,7 +174,7 @@ class Candidates:
 
     def _oblivious(self, ends: Ends) -> Iterable[Route]:
         routes = self._oblivious_routing.routes(ends.src, ends.dst)
-        return itertools.islice((route for route in routes if self._topology.allows(ends, route)), ROUTES)
+        return itertools.islice((route for route in routes if self._topology.allows(ends, route)), self._count)
 
     def _find_unavoidable_loss(self, ends: Ends) -> float:
         """A lower bound on the probability that no route is alive, from the risks that cut the ends apart alone."""

@@ -108,7 +108,7 @@ def test_avoid_is_a_list_whose_names_may_hold_spaces(tmp_path, cell):
             '2: error[bad-value]: bandwidth: "1.500" could mean 1500 or 1.5',
         ),
         (f"{HEADER},price\nd,A,Zürich,1G,99.9%,9.000".replace(",", ";"), '2: error[bad-value]: price: "9.000" could'),
-        (f"{HEADER},class\nd,A,Zürich,1G,99%,elastic", '2: error[bad-value]: class: "elastic" is not supported'),
+        (f"{HEADER},class\nd,A,Zürich,1G,99%,elastc", '2: error[bad-value]: class: "elastc" is no class; did you'),
         (f"{HEADER},start\nd,A,Zürich,1G,99%,soon", '2: error[bad-value]: start: "soon" is not a date or time'),
         (f"{HEADER},avoid\nd,A,Zürich,1G,99%,Oslo", '2: error[unknown-site]: demand "d" avoids "Oslo"'),
         (f"{HEADER},src_attachment\nd,A,Zürich,1G,99%,dmz", "2: error[unknown-attachment]"),

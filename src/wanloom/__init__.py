@@ -8,17 +8,24 @@ from wanloom.api import BundleSummary, RunResult, check, compile_bundle, plan, r
 from wanloom.bmv2_testbed.scenarios import Scenario, Verification
 from wanloom.compiler.settings import Settings
 from wanloom.errors import CheckError, InputError, MissingToolError, Problem, SwitchError, WanloomError
+from wanloom.formats.allocation_file import read_allocation
 from wanloom.formats.demands_file import read_demands
+from wanloom.formats.matrices_file import read_matrices
 from wanloom.formats.network_file import read_network
 from wanloom.formats.plan_file import read_plan, write_plan
+from wanloom.model.allocation import Allocation
 from wanloom.model.audit import Audit
-from wanloom.model.demand import Demand, Pair
+from wanloom.model.demand import Demand, Pair, RefundTier
 from wanloom.model.difference import Difference, differences
 from wanloom.model.network import Attachment, Link, Network, Port, RiskGroup, Site, Tunnel
 from wanloom.model.plan import Plan
 from wanloom.planner.incremental import Decision, Planner
+from wanloom.planner.scoring import Score
+from wanloom.planner.simulation.results import Simulation
+from wanloom.study import compare, simulate
 
 __all__ = [
+    "Allocation",
     "Attachment",
     "Audit",
     "BundleSummary",
@@ -35,24 +42,31 @@ __all__ = [
     "Planner",
     "Port",
     "Problem",
+    "RefundTier",
     "RiskGroup",
     "RunResult",
     "Scenario",
+    "Score",
     "Settings",
+    "Simulation",
     "Site",
     "SwitchError",
     "Tunnel",
     "Verification",
     "WanloomError",
     "check",
+    "compare",
     "compile_bundle",
     "differences",
     "plan",
+    "read_allocation",
     "read_demands",
+    "read_matrices",
     "read_network",
     "read_plan",
     "rules",
     "run",
+    "simulate",
     "testbed",
     "verify",
     "write_plan",

@@ -13,16 +13,19 @@ from typing import TypedDict, Unpack
 from wanloom.bmv2_testbed.scenarios import Verification
 from wanloom.compiler.bundle import Rules, read_bundle, replaceable_files, write_bundle
 from wanloom.compiler.compilation import REPORT_FILE, VERIFICATION_FILE, Compilation, compile_files, known_targets
+from wanloom.compiler.counting import limited_rules
 from wanloom.compiler.settings import Settings
 from wanloom.formats.output import refuse_overwrite
 from wanloom.formats.plan_file import format_json
+from wanloom.model.allocation import Allocation, with_pairs
 from wanloom.model.audit import Audit, audit
 from wanloom.model.demand import Demand
 from wanloom.model.network import Network
 from wanloom.model.plan import Plan
+from wanloom.planner.catalogue import choose
 from wanloom.planner.deadline import Deadline
 from wanloom.planner.executor import Executor
-from wanloom.planner.options import Admission, Objective, Options, Recovery, Scheduling, TunnelSelection
+from wanloom.planner.options import Admission, Objective, Recovery, Scheduling, TunnelSelection
 from wanloom.planner.schemes import make_plan
 from wanloom.progress import Progress, silent
 from wanloom.report.page import render_report
@@ -50,9 +53,11 @@ class Planning(TypedDict, total=False):
     admission: Admission
     objective: Objective
     scheduling: Scheduling
-    recovery: Recovery
-    tunnels: TunnelSelection
+    recovery: Recovery | None
+    tunnels: TunnelSelection | None
     overhead: float
+    scratch: float
+    allocation: Sequence[Allocation] | None
     at: datetime | None
     previous: Plan | None
     may_drop: Collection[str] | bool
@@ -69,9 +74,11 @@ def plan(
     admission: Admission = "online",
     objective: Objective = "bandwidth",
     scheduling: Scheduling = "bandwidth",
-    recovery: Recovery = "greedy",
-    tunnels: TunnelSelection = "diverse",
+    recovery: Recovery | None = None,
+    tunnels: TunnelSelection | None = None,
     overhead: float = 0.0,
+    scratch: float = 0.0,
+    allocation: Sequence[Allocation] | None = None,
     at: datetime | None = None,
     previous: Plan | None = None,
     may_drop: Collection[str] | bool = False,
@@ -82,19 +89,29 @@ def plan(
 ) -> Plan:
     """Admit what can be kept, schedule it and precompute recovery. A rejected demand is a result, not an error.
 
-    `overhead` is the share of each link's capacity that labels and framing take. `at` is the moment of the snapshot.
+    `scheme` may have parameters, as in "ffc:k=2", and has defaults for `recovery` and `tunnels`. An `allocation` takes
+    its place. `overhead` is the share of each link's capacity that labels and framing take, and `scratch` the share
+    that only background traffic may use while nothing is down. `at` is the moment of the snapshot.
     The promises of `previous` come first; `may_drop` names those that may be given up, or with True all. `workers`
     limits the local processes, and `cluster` is the address of a Dask scheduler to use instead.
 
     Raises InputError, and CheckError if an earlier promise can't be kept.
     """
-    options, deadline = (
-        Options(admission, objective, scheduling, recovery, tunnels, overhead),
-        Deadline.after(time_limit_s),
-    )
+    flags = {"admission": admission, "objective": objective, "scheduling": scheduling, "recovery": recovery}
+    checked = None if allocation is None else with_pairs(network, demands, allocation)
+    chosen = choose(scheme, flags | {"tunnels": tunnels, "overhead": overhead, "scratch": scratch}, checked)
+    deadline = Deadline.after(time_limit_s)
     with Executor(cluster, workers, progress) as executor:
         return make_plan(
-            network, demands, scheme, options, executor, deadline, at=at, previous=previous, may_drop=may_drop
+            network,
+            demands,
+            chosen,
+            executor,
+            deadline,
+            at=at,
+            previous=previous,
+            may_drop=may_drop,
+            count_rules=limited_rules,
         )
 
 

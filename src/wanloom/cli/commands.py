@@ -12,9 +12,9 @@ from wanloom.cli.console import MAX_LINES_SHOWN, reporting_errors, say, say_json
 from wanloom.cli.summaries import bundle_json, plan_json, say_bundle, say_plan, say_verification
 from wanloom.compiler.compilation import REPORT_FILE
 from wanloom.errors import InputError, counted
-from wanloom.formats.text import file_error
+from wanloom.formats.output import refuse_inputs
 from wanloom.model.validation import unknown
-from wanloom.report.summary import admission_line
+from wanloom.report.summary import admission_lines
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -48,9 +48,11 @@ def run(
     admission: o.Admission = "online",
     objective: o.Objective = "bandwidth",
     scheduling: o.Scheduling = "bandwidth",
-    recovery: o.Recovery = "greedy",
-    tunnels: o.Tunnels = "diverse",
+    recovery: o.Recovery = None,
+    tunnels: o.Tunnels = None,
     overhead: o.Overhead = "0",
+    scratch: o.Scratch = "0",
+    allocation: o.AllocationFile = None,
     at: o.At = None,
     previous: o.Previous = None,
     may_drop: o.MayDrop = None,
@@ -71,10 +73,11 @@ def run(
 ) -> None:
     """Plan, compile, verify and report in one go."""
     with reporting_errors(as_json=as_json), showing_progress() as progress:
-        network, planning = wanloom.read_network(network_file), o.planning_from(context.params)
+        demands = wanloom.read_demands(demands_file, network := wanloom.read_network(network_file))
+        planning = o.planning_from(context.params, network, demands)
         result = wanloom.run(
             network,
-            wanloom.read_demands(demands_file, network),
+            demands,
             output,
             on=on,
             targets=targets,
@@ -103,9 +106,11 @@ def plan(
     admission: o.Admission = "online",
     objective: o.Objective = "bandwidth",
     scheduling: o.Scheduling = "bandwidth",
-    recovery: o.Recovery = "greedy",
-    tunnels: o.Tunnels = "diverse",
+    recovery: o.Recovery = None,
+    tunnels: o.Tunnels = None,
     overhead: o.Overhead = "0",
+    scratch: o.Scratch = "0",
+    allocation: o.AllocationFile = None,
     at: o.At = None,
     previous: o.Previous = None,
     may_drop: o.MayDrop = None,
@@ -117,10 +122,9 @@ def plan(
 ) -> None:
     """Admit the demands that can be kept, schedule them and precompute recovery."""
     with reporting_errors(as_json=as_json), showing_progress() as progress:
-        network, planning = wanloom.read_network(network_file), o.planning_from(context.params)
-        demands = wanloom.read_demands(demands_file, network)
-        if output.exists() and any(map(output.samefile, (network_file, demands_file))):
-            raise file_error(output, None, "unwritable", "this is one of the input files; choose another for the plan")
+        demands = wanloom.read_demands(demands_file, network := wanloom.read_network(network_file))
+        planning = o.planning_from(context.params, network, demands)
+        refuse_inputs([output], [network_file, demands_file, allocation])
         planned = wanloom.plan(network, demands, progress=progress, **planning)
         wanloom.write_plan(planned, output)
     if as_json:
@@ -140,7 +144,7 @@ def check(plan_file: o.PlanFile, as_json: o.AsJson = False) -> None:
         say_json({"ok": audit.ok, "faults": audit.faults, "availability": audit.availability_by_demand})
     elif audit.ok:
         say(["The plan holds: every link has room in every table, and every certificate is true."], "bold green")
-        say([admission_line(planned)])
+        say(admission_lines(planned))
     else:
         say([f"The plan FAILS its check, with {counted(len(audit.faults), 'fault')}:"], "bold red")
         say(f"  {line}" for line in shortened(audit.faults, MAX_LINES_SHOWN, "; --json lists them all"))

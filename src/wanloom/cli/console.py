@@ -20,6 +20,17 @@ def say(lines: Iterable[str | None], style: str | None = None, *, to_stderr: boo
         console.print(line, style=style)
 
 
+def say_table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    """The first column is text, and the others are numbers. No cell is ever cut to fit the terminal."""
+    depth = max(heading.count("\n") for heading in headings)
+    head = zip(*(("\n" * (depth - each.count("\n")) + each).split("\n") for each in headings), strict=True)
+    cells = [*head, *rows]
+    first, *others = (max(map(len, column)) for column in zip(*cells, strict=True))
+    lines = ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], others)]).rstrip() for row in cells]
+    say(lines[: depth + 1], "bold")
+    say(lines[depth + 1 :])
+
+
 def say_json(document: object) -> None:
     typer.echo(json.dumps(document, indent=2))
 

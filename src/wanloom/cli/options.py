@@ -1,9 +1,9 @@
 """Arguments and options that several commands share."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Annotated, Any, cast
+from typing import Annotated, Any, cast, get_args
 
 import typer
 from typer.core import TyperCommand
@@ -12,12 +12,17 @@ from wanloom.api import Planning
 from wanloom.compiler.compilation import PLAN_FILE
 from wanloom.compiler.settings import Settings
 from wanloom.errors import InputError, Problem, quote
+from wanloom.formats.allocation_file import read_allocation
 from wanloom.formats.moments import parse_moment
 from wanloom.formats.plan_file import read_plan
+from wanloom.model.demand import Demand
+from wanloom.model.network import Network
 from wanloom.model.quantities import parse_duration, parse_share
+from wanloom.planner.catalogue import SHARING_BY_SCHEME
+from wanloom.planner.options import Recovery as Recoveries
 
 _DEFAULTS = Settings()
-_LISTS = ("--down", "--was-down", "--cut", "--overload", "--demand", "--may-drop")
+_LISTS = ("--down", "--was-down", "--cut", "--overload", "--demand", "--may-drop", "--stress")
 
 
 def _setting(name: str, metavar: str, meaning: str) -> Any:
@@ -37,7 +42,9 @@ PlanFile = Annotated[Path, typer.Argument(metavar="PLAN", help="A plan.json.")]
 BundleFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A bundle, from compile or run.")]
 OutputFolder = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the bundle.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document, and nothing else.")]
-Scheme = Annotated[str, _planning("bate", "The planning method.")]
+SCHEMES = f"One of {', '.join(SHARING_BY_SCHEME)}, or an installed one. It may have parameters, as in ffc:k=2."
+Scheme = Annotated[str, _planning("SCHEME", f"{SCHEMES} Only bate promises anything.")]
+AllocationFile = Annotated[Path | None, _planning("FILE", "Another system's choice: a CSV of demand, path and rate.")]
 Admission = Annotated[
     str, _planning("online|batch|fixed|optimal", "In file order, or all at once. The last two are baselines.")
 ]
@@ -45,8 +52,14 @@ Objective = Annotated[str, _planning("bandwidth|price", "What batch admission ad
 Scheduling = Annotated[
     str, _planning("bandwidth|availability", "Use the least bandwidth, or give the most availability.")
 ]
-Recovery = Annotated[str, _planning("greedy|optimal|none", "With none, failover tables change no reservation.")]
-Tunnels = Annotated[str, _planning("diverse|ksp|disjoint|oblivious", "How candidate tunnels are chosen.")]
+Recovery = Annotated[
+    str | None,
+    _planning("METHOD", f"How failover tables are filled: {', '.join(get_args(Recoveries))}. Default: the scheme's."),
+]
+Tunnels = Annotated[
+    str | None, _planning("diverse|ksp|disjoint|oblivious", "How candidate tunnels are chosen. Default: the scheme's.")
+]
+Scratch = Annotated[str, _planning("SHARE", "The share of each link that only background traffic may fill.")]
 Overhead = Annotated[str, _planning("SHARE", "The share of each line rate that labels and framing take, such as 2%.")]
 At = Annotated[str | None, _planning("TIME", "The moment that the plan shows. Default: the earliest start.")]
 Previous = Annotated[Path | None, _planning("OLD_PLAN", "Keep this plan's promises and paths.", "--from")]
@@ -91,20 +104,23 @@ def settings_from(parameters: dict[str, Any]) -> Settings:
     return Settings.checked(**values)
 
 
-def planning_from(parameters: dict[str, Any]) -> Planning:
+def parsed(parameters: dict[str, Any], name: str, parse: Callable[[Any], Any]) -> Any:
+    """None if the option wasn't given."""
+    try:
+        return None if parameters[name] is None else parse(parameters[name])
+    except ValueError as error:
+        raise _bad_option(name, str(error)) from None
+
+
+def planning_from(parameters: dict[str, Any], network: Network, demands: Sequence[Demand]) -> Planning:
     """The keywords of `wanloom.plan` among a command's parameters."""
-
-    def parsed(name: str, parse: Callable[[str], Any]) -> Any:
-        try:
-            return None if parameters[name] is None else parse(parameters[name])
-        except ValueError as error:
-            raise _bad_option(name, str(error)) from None
-
     plain = ("scheme", "admission", "objective", "scheduling", "recovery", "tunnels", "workers", "cluster")
     planning = cast(Planning, {name: parameters[name] for name in plain})
-    planning["overhead"] = parsed("overhead", parse_share)
-    planning["at"] = parsed("at", parse_moment)
-    planning["time_limit_s"] = parsed("time_limit", parse_duration)
+    planning["overhead"] = parsed(parameters, "overhead", parse_share)
+    planning["scratch"] = parsed(parameters, "scratch", parse_share)
+    planning["allocation"] = parsed(parameters, "allocation", lambda path: read_allocation(path, network, demands))
+    planning["at"] = parsed(parameters, "at", parse_moment)
+    planning["time_limit_s"] = parsed(parameters, "time_limit", parse_duration)
     planning["may_drop"] = parameters["may_drop_any"] or parameters["may_drop"] or False
     if parameters["previous"]:
         path = Path(parameters["previous"])

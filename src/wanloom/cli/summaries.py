@@ -18,14 +18,19 @@ _REJECTIONS_SHOWN = 5
 
 def plan_json(plan: Plan, previous: Plan | None) -> dict[str, Any]:
     asked = (*plan.demands, *plan.bookings)
-    admitted = [demand for demand in asked if demand.admitted]
+    admitted = [demand for demand in asked if demand.admitted and not demand.is_best_effort]
+    carried = [demand for demand in asked if demand.admitted and demand.is_best_effort]
     found = {
         "demands": len(asked),
         "admitted": len(admitted),
+        "carried": len(carried),
         "booked": len(plan.bookings),
-        "requested_bps": round(sum(demand.bandwidth_bps for demand in asked)),
+        "requested_bps": round(sum(demand.asked_bps for demand in asked)),
         "admitted_bps": round(sum(demand.bandwidth_bps for demand in admitted)),
+        "carried_bps": round(sum(demand.bandwidth_bps for demand in carried)),
         "rejected": [{"id": demand.id, "reason": demand.reason} for demand in asked if not demand.admitted],
+        "figures": plan.figures or {},
+        "offered_utilisation": (table := summary.most_offered(plan)) and table.offered_utilisation,
         "timed_out": bool(plan.timed_out),
         "gap": plan.gap and {**plan.gap.model_dump(), "share": plan.gap.share},
     }
@@ -37,10 +42,14 @@ def bundle_json(bundle: BundleSummary) -> dict[str, Any]:
 
 
 def say_plan(plan: Plan, previous: Plan | None) -> None:
-    say([summary.admission_line(plan)], "bold")
+    say(summary.admission_lines(plan), "bold")
     say(f"  {line}" for line in summary.planning_lines(plan))
-    rejections = [f"Rejected {demand.id}: {demand.reason}" for demand in plan.demands if not demand.admitted]
+    refused = (demand for demand in plan.demands if not demand.admitted)
+    rejections = [f"{'Not carried' if d.is_best_effort else 'Rejected'} {d.id}: {d.reason}" for d in refused]
     say(f"  {line}" for line in shortened(rejections, _REJECTIONS_SHOWN, ", each with its reason in the plan"))
+    short = (d for d in (*plan.demands, *plan.bookings) if d.admitted and d.is_best_effort and not d.meets_target)
+    shortfalls = [f"Short {demand.id}: {summary.what_it_gets(demand)}" for demand in short]
+    say(f"  {line}" for line in shortened(shortfalls, _REJECTIONS_SHOWN, ", each with what it gets in the plan"))
     tables, backups = counted(len(plan.failover), "failover table"), counted(len(plan.backups), "local backup")
     say([f"  Recovery: {tables} and {backups}."])
     say(f"  {line}" for line in [summary.assigned_line(plan)] if line)

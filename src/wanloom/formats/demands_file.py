@@ -1,27 +1,29 @@
 """demands.csv."""
 
+import math
 import re
+import statistics
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from wanloom.errors import InputError, Problem, quote
+from wanloom.errors import InputError, Problem, quote, suggestion
 from wanloom.formats.moments import day_comes_first, parse_moment
-from wanloom.formats.sheet import Row, Sheet, read_sheet
+from wanloom.formats.sheet import Parsers, Row, Sheet, parse_row, read_sheet, split_names
 from wanloom.formats.text import file_error
 from wanloom.model.classification import complete_input
-from wanloom.model.demand import Demand, Pair
+from wanloom.model.demand import CLASSES, Demand, Pair, RefundTier
 from wanloom.model.match import format_match, parse_match
 from wanloom.model.network import Network
-from wanloom.model.quantities import format_moment, parse_bandwidth, parse_latency, parse_money, parse_share
+from wanloom.model.quantities import MAX_BPS, format_bandwidth, format_moment, parse_latency, parse_money, parse_share
 from wanloom.model.record import clean_name
 
 _REQUIRED = ("id", "src", "dst", "bandwidth", "availability")
+_STAND_INS = {"bandwidth": "samples", "availability": "class"}
 _WINDOW = ("start", "end")
-_OF_THE_DEMAND = ("availability", "price", "refund", *_WINDOW)
-_NUMERIC = ("bandwidth", "reverse_bandwidth", "max_latency", "availability", "price", "refund")
+_OF_THE_DEMAND = ("class", "availability", "price", "refund", *_WINDOW)
+_NUMERIC = ("bandwidth", "reverse_bandwidth", "samples", "max_latency", "availability", "price", "refund")
 _SYNONYMS_BY_COLUMN = {
     "id": ("demand", "demand_id", "name"),
     "src": ("source", "from", "origin"),
@@ -29,8 +31,9 @@ _SYNONYMS_BY_COLUMN = {
     "bandwidth": ("bw", "rate"),
     "availability": ("required_availability", "sla"),
     "price": (),
-    "refund": (),
-    "class": (),
+    "refund": ("refund_tiers",),
+    "class": ("traffic_class", "service_class"),
+    "samples": ("bandwidth_samples", "measurements"),
     "start": ("start_time", "start_date", "starts", "begin", "valid_from"),
     "end": ("end_time", "end_date", "ends", "until", "valid_to", "valid_until", "expires"),
     "reverse_bandwidth": (),
@@ -39,11 +42,12 @@ _SYNONYMS_BY_COLUMN = {
     "match": (),
     "max_latency": ("max_delay",),
     "avoid": ("exclude",),
-    "note": ("notes", "comment", "comments", "description", "remarks"),
 }
-_COLUMN_BY_HEADING = {name: column for column, others in _SYNONYMS_BY_COLUMN.items() for name in (column, *others)}
 # Below this, a bare number above 1 is likelier a mistyped probability than a percentage.
 _BARE_AVAILABILITY_IS_PERCENT_FROM = 49.99
+_BETWEEN_SAMPLES = re.compile(r"[;|\n]|,\s|(?<=[A-DF-Za-df-z])[,\s]\s*(?=\d)")
+_BETWEEN_TIERS = re.compile(r"[;|\n]|,\s|,(?=<)|(?<=%),")
+_TIER = re.compile(r"(?:<|below|under)?([^<>:=]+)[:=]([^<>:=]+)", re.IGNORECASE)
 
 
 @dataclass
@@ -55,11 +59,21 @@ class _Draft:
     pairs: list[Pair] = field(default_factory=list)
     lines: list[int] = field(default_factory=list)
 
+    @property
+    def is_complete(self) -> bool:
+        return "availability" in self.terms or self.terms.get("class", "guaranteed") != "guaranteed"
+
+    def demand(self, name: str) -> Demand:
+        terms = {"required_availability" if key == "availability" else key: value for key, value in self.terms.items()}
+        if isinstance(terms.get("refund"), tuple):
+            terms["refund_tiers"] = terms.pop("refund")
+        return Demand.model_validate({"id": name, "required_availability": 0, "pairs": self.pairs} | terms)
+
 
 def read_demands(path: str | Path, network: Network) -> tuple[Demand, ...]:
     """Read a demands.csv for `network`. Raises InputError with the line of every fault."""
     path = Path(path)
-    sheet = read_sheet(path, _COLUMN_BY_HEADING, _REQUIRED)
+    sheet = read_sheet(path, _SYNONYMS_BY_COLUMN, _REQUIRED, _STAND_INS)
     parser_by_column = _parsers(sheet, network)
     drafts: dict[str, _Draft] = {}
     problems: list[Problem] = []
@@ -69,22 +83,11 @@ def read_demands(path: str | Path, network: Network) -> tuple[Demand, ...]:
             _add_row(path, row.line, values, drafts.setdefault(values["id"], _Draft(row.line)))
         except InputError as error:
             problems += error.problems
-    complete = {name: draft for name, draft in drafts.items() if "availability" in draft.terms}
+    complete = {name: draft for name, draft in drafts.items() if draft.is_complete}
     for name in drafts.keys() - complete.keys() if not problems else ():
         message = f"demand {quote(name)} has no availability; write one such as 99.9%"
         problems.append(Problem("missing", message, file=str(path), line=drafts[name].line))
-    demands = tuple(
-        Demand(
-            id=name,
-            required_availability=draft.terms["availability"],
-            price=draft.terms.get("price"),
-            refund=draft.terms.get("refund"),
-            start=draft.terms.get("start"),
-            end=draft.terms.get("end"),
-            pairs=tuple(draft.pairs),
-        )
-        for name, draft in complete.items()
-    )
+    demands = tuple(draft.demand(name) for name, draft in complete.items())
     try:
         complete_input(network, demands)
     except InputError as error:
@@ -99,67 +102,70 @@ def read_demands(path: str | Path, network: Network) -> tuple[Demand, ...]:
     return demands
 
 
-def _parsers(sheet: Sheet, network: Network) -> dict[str, Callable[[str], object]]:
+def _parsers(sheet: Sheet, network: Network) -> Parsers:
     def unit(column: str) -> str:
         return sheet.unit_by_column.get(column, "")
 
-    groups = {column: sheet.comma_groups(column, _NUMERIC) for column in _NUMERIC if column in sheet.unit_by_column}
-
-    def bandwidth(text: str) -> int:
-        if bps := parse_bandwidth(text, unit("bandwidth"), groups["bandwidth"]):
-            return bps
-        raise ValueError(f"{quote(text)} is zero; a demand needs some bandwidth")
-
+    groups = {column: sheet.comma_groups(column, _NUMERIC) for column in ("price", "max_latency")}
+    rate, sample = (sheet.bandwidth_parser(column, _NUMERIC) for column in ("bandwidth", "samples"))
     day_first = day_comes_first(row.cells.get(column, "") for row in sheet.rows for column in _WINDOW)
-
-    def moment(text: str, column: str) -> datetime:
-        return parse_moment(text, day_first, unit(column))
-
+    names = network.site_by_name.keys() | network.link_by_name.keys()
     return dict.fromkeys(("id", "src", "dst", "src_attachment", "dst_attachment"), clean_name) | {
-        "bandwidth": bandwidth,
-        "reverse_bandwidth": lambda text: parse_bandwidth(text, unit("reverse_bandwidth"), groups["reverse_bandwidth"]),
+        "bandwidth": lambda text: _above_zero(rate(text), text),
+        "samples": lambda text: _above_zero(_estimate(text, sample), text),
+        "reverse_bandwidth": sheet.bandwidth_parser("reverse_bandwidth", _NUMERIC),
         "availability": lambda text: parse_share(text, unit("availability"), _BARE_AVAILABILITY_IS_PERCENT_FROM),
         "price": lambda text: parse_money(text, groups["price"]),
-        "refund": lambda text: parse_share(text, unit("refund"), percent_from=1),
+        "refund": lambda text: _parse_refund(text, unit("refund")),
         "max_latency": lambda text: parse_latency(text, unit("max_latency"), groups["max_latency"]),
         "match": lambda text: format_match(parse_match(text)),
-        "avoid": lambda text: _parse_names(text, network),
-        "class": _require_guaranteed,
-        "start": lambda text: moment(text, "start"),
-        "end": lambda text: moment(text, "end"),
-        "note": str,
+        "avoid": lambda text: tuple(dict.fromkeys(split_names(text, names, (";", r"\|", ",", " ")))),
+        "class": _parse_class,
+        "start": lambda text: parse_moment(text, day_first, unit("start")),
+        "end": lambda text: parse_moment(text, day_first, unit("end")),
     }
 
 
-def _require_guaranteed(text: str) -> None:
-    if text.lower() != "guaranteed":
-        raise ValueError(f"{quote(text)} is not supported; this version plans only the class guaranteed")
+def _above_zero(bps: int, text: str) -> int:
+    if not bps:
+        raise ValueError(f"{quote(text)} is zero; a demand needs some bandwidth")
+    return bps
 
 
-def _parse_names(text: str, network: Network) -> tuple[str, ...]:
-    """Split at semicolons, then commas, then spaces, but never inside the name of a site or a link."""
-
-    def split(part: str, separators: str) -> list[str]:
-        part = clean_name(part.strip()) if len(part) < 200 and "\n" not in part.strip() else part.strip()
-        if part in network.site_by_name or part in network.link_by_name or not separators:
-            return [part if separators else clean_name(part)]
-        pieces = re.split(f"[{separators[0]}\n]", part)
-        return [name for piece in pieces if piece.strip() for name in split(piece, separators[1:])]
-
-    return tuple(dict.fromkeys(split(text, ";|, ")))
+def _estimate(text: str, parse: Callable[[str], int]) -> int:
+    """As SWAN estimates interactive traffic: the mean plus two standard deviations."""
+    samples = [parse(each) for each in _BETWEEN_SAMPLES.split(text) if each.strip()]
+    if len(samples) < 2:
+        raise ValueError(f"{quote(text)} is not two or more rates; write them as in 90 Mbps; 120 Mbps")
+    if (bps := math.ceil(statistics.mean(samples) + 2 * statistics.stdev(samples))) > MAX_BPS:
+        raise ValueError(f"their estimate is above the limit of {format_bandwidth(MAX_BPS)}")
+    return bps
 
 
-def _parse_row(path: Path, row: Row, parser_by_column: dict[str, Callable[[str], object]]) -> dict[str, Any]:
-    faults = [("missing", f"{column} is missing") for column in _REQUIRED[:4] if column not in row.cells]
-    values = {}
-    for column, cell in row.cells.items():
-        try:
-            values[column] = parser_by_column[column](cell)
-        except ValueError as error:
-            faults.append(("bad-value", f"{column}: {error}"))
-    if faults:
-        raise InputError(*(Problem(code, message, file=str(path), line=row.line) for code, message in faults))
-    return values
+def _parse_class(text: str) -> str:
+    if text.lower() not in CLASSES:
+        raise ValueError(f"{quote(text)} is no class{suggestion(text, CLASSES) or '; choose ' + ' or '.join(CLASSES)}")
+    return text.lower()
+
+
+def _parse_refund(text: str, unit: str) -> float | tuple[RefundTier, ...]:
+    if not re.search("[<:=]", text):
+        return parse_share(text, unit, percent_from=1)
+    refund_by_limit: dict[float, float] = {}
+    for part in filter(str.strip, _BETWEEN_TIERS.split(text)):
+        if not (tier := _TIER.fullmatch(part.strip()[:200])):
+            raise ValueError(f"{quote(part.strip())} is no tier; write them as in <99.99%: 10%; <99%: 30%")
+        if (below := parse_share(tier[1], "", _BARE_AVAILABILITY_IS_PERCENT_FROM)) in refund_by_limit:
+            raise ValueError(f"two tiers start below {tier[1].strip()}; keep one")
+        refund_by_limit[below] = parse_share(tier[2], unit, percent_from=1)
+    return tuple(RefundTier(below=below, refund=refund) for below, refund in sorted(refund_by_limit.items())[::-1])
+
+
+def _parse_row(path: Path, row: Row, parser_by_column: Parsers) -> dict[str, Any]:
+    values = parse_row(path, row, parser_by_column, _REQUIRED[: 3 if "samples" in row.cells else 4])
+    if "samples" in values and "bandwidth" in values:
+        raise file_error(path, row.line, "duplicate", "this row has a bandwidth, and samples to estimate it; keep one")
+    return values | ({"bandwidth": values["samples"]} if "samples" in values else {})
 
 
 def _add_row(path: Path, line: int, values: dict[str, Any], draft: _Draft) -> None:

@@ -4,7 +4,7 @@ import contextlib
 import os
 import secrets
 import shutil
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 
 from wanloom.formats.text import file_error
@@ -52,6 +52,13 @@ def _write_files(folder: Path, text_by_name: Mapping[str, str]) -> None:
         if text.startswith("#!"):
             mode = path.stat().st_mode
             path.chmod(mode | (mode & 0o444) >> 2)
+
+
+def refuse_inputs(outputs: Iterable[Path], inputs: Collection[Path | None]) -> None:
+    for output in outputs:
+        with reporting_write_errors(output):
+            if output.exists() and any(map(output.samefile, filter(None, inputs))):
+                raise file_error(output, None, "unwritable", "this is one of the input files; choose another output")
 
 
 def refuse_overwrite(folder: Path, names: Collection[str], replaceable: Collection[str]) -> None:

@@ -8,7 +8,7 @@ from wanloom.formats.document import JsonDocument
 from wanloom.formats.output import write_file
 from wanloom.model.plan import PLAN_FORMAT, Plan
 
-_OMITTED_WHEN_EMPTY = ("assigned", "avoid", "bookings")
+_OMITTED_DEFAULTS = {"assigned": [], "avoid": [], "bookings": [], "refund_tiers": [], "class": "guaranteed"}
 _encode = json.JSONEncoder(ensure_ascii=False).encode
 _encode_broken = json.JSONEncoder(ensure_ascii=False, separators=(",\n", ": ")).encode
 
@@ -32,9 +32,9 @@ def format_plan(plan: Plan) -> str:
         demand.update(reason=demand.pop("reason", None), pairs=demand.pop("pairs"))
     attachments = (attachment for site in values["network"]["sites"] for attachment in site["attachments"])
     pairs = (pair for demand in demands for pair in demand["pairs"])
-    for record in (values, *attachments, *values["network"]["links"], *pairs):
-        for key in _OMITTED_WHEN_EMPTY:
-            if record.get(key) == []:
+    for record in (values, *attachments, *values["network"]["links"], *demands, *pairs):
+        for key, default in _OMITTED_DEFAULTS.items():
+            if record.get(key) == default:
                 del record[key]
     return format_json(values)
 

@@ -3,14 +3,21 @@
 import csv
 import io
 import re
+import unicodedata
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from wanloom.errors import InputError, Problem, quote, suggestion
 from wanloom.formats.text import file_error, read_text
+from wanloom.model.quantities import parse_bandwidth
+from wanloom.model.record import clean_name
 
+Parsers = Mapping[str, Callable[[str], object]]
+
+_NOTES = ("notes", "comment", "comments", "description", "remarks")
 _SEPARATORS = ",;\t|"
 _MAX_TITLE_ROWS = 30
 _UNIT_IN_HEADER = re.compile(r"(.+?)[\s_]*(?:[(\[](.*)[)\]]|(?<=[\s_])([kmgt]?bps|[kmgt]?bit/s|ms)|(%))", re.IGNORECASE)
@@ -41,12 +48,46 @@ class Sheet:
             return None if comma and point else point
         return True if self.separator == "," and not has(_DECIMAL_COMMA, numeric_columns) else None
 
+    def bandwidth_parser(self, column: str, numeric_columns: Sequence[str]) -> Callable[[str], int]:
+        unit, groups = self.unit_by_column.get(column, ""), self.comma_groups(column, numeric_columns)
+        return lambda text: parse_bandwidth(text, unit, groups)
 
-def read_sheet(path: Path, column_by_heading: Mapping[str, str], required: Sequence[str]) -> Sheet:
-    """`column_by_heading` maps every accepted heading, in lower case with underscores, to its column.
+
+def parse_row(path: Path, row: Row, parser_by_column: Parsers, required: Sequence[str]) -> dict[str, Any]:
+    """A parser raises ValueError. This raises InputError, with all faults of the row."""
+    faults = [("missing", f"{column} is missing") for column in required if column not in row.cells]
+    values = {}
+    for column, cell in row.cells.items():
+        try:
+            values[column] = cell if column == "note" else parser_by_column[column](cell)
+        except ValueError as error:
+            faults.append(("bad-value", f"{column}: {error}"))
+    if faults:
+        raise InputError(*(Problem(code, message, file=str(path), line=row.line) for code, message in faults))
+    return values
+
+
+def split_names(text: str, known: Container[str], separators: Sequence[str]) -> list[str]:
+    """Split at the first of these patterns, the parts at the second, and so on, but never inside a known name."""
+    name = unicodedata.normalize("NFC", text.strip())
+    if name in known or not separators:
+        return [clean_name(name)]
+    pieces = (piece for piece in re.split(f"{separators[0]}|\n", name) if piece.strip())
+    return [found for piece in pieces for found in split_names(piece, known, separators[1:])]
+
+
+def read_sheet(
+    path: Path,
+    synonyms_by_column: Mapping[str, Sequence[str]],
+    required: Sequence[str],
+    stand_ins: Mapping[str, str] | None = None,
+) -> Sheet:
+    """Headings are in lower case with underscores. A required column may be left out if its stand-in is there.
 
     The column "note" is for people, and may appear any number of times.
     """
+    synonyms = {**synonyms_by_column, "note": _NOTES}.items()
+    column_by_heading = {name: column for column, others in synonyms for name in (column, *others)}
     text = read_text(path)
     separator, header_index = _find_header(path, text, column_by_heading, required)
     (header_line, header), *body = list(_records(path, text, separator))[header_index:]
@@ -68,7 +109,8 @@ def read_sheet(path: Path, column_by_heading: Mapping[str, str], required: Seque
         elif column:
             unit_by_column[column] = unit
         columns.append(column)
-    problems += [(header_line, "missing", f"the column {quote(c)} is missing") for c in required if c not in columns]
+    missing = (each for each in required if unit_by_column.keys().isdisjoint({each, (stand_ins or {}).get(each)}))
+    problems += [(header_line, "missing", f"the column {quote(column)} is missing") for column in missing]
     rows = []
     for line, cells in body if not problems else []:
         is_comment = cells[0].startswith("#") and sum(map(bool, cells)) < len(required)
@@ -83,6 +125,18 @@ def read_sheet(path: Path, column_by_heading: Mapping[str, str], required: Seque
     if not rows:
         raise file_error(path, header_line, "empty", "there are no rows under the header")
     return Sheet(separator, unit_by_column, rows)
+
+
+def format_sheet(records: Sequence[Mapping[str, object]]) -> str:
+    """CSV. Text that a spreadsheet would run as a formula gets an apostrophe before it."""
+
+    def cell(value: object) -> object:
+        return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
+
+    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+    writer.writerows([*map(list, records[:1]), *(map(cell, record.values()) for record in records)])
+    # Without the mark, spreadsheets take accents for another encoding.
+    return text.getvalue() if text.getvalue().isascii() else f"\ufeff{text.getvalue()}"
 
 
 def _heading(cell: str) -> tuple[str, str]:

@@ -12,9 +12,8 @@ from wanloom.model.classification import overlap_problems
 from wanloom.model.demand import LATENCY_TOLERANCE_MS, Pair
 from wanloom.model.load import overloads
 from wanloom.model.network import Network, Tunnel
-from wanloom.model.plan import Backup, PairKey, Plan
+from wanloom.model.plan import BANDWIDTH_TOLERANCE, Backup, PairKey, Plan
 from wanloom.model.quantities import format_bandwidth, format_moment
-from wanloom.model.rates import BANDWIDTH_TOLERANCE
 from wanloom.model.validation import demand_problems, network_problems, repeats, walk_fault
 
 PROBABILITY_TOLERANCE = 1e-12
@@ -128,15 +127,15 @@ def _pair_faults(plan: Plan) -> Iterator[str]:
                 yield f"{plan.describe(key)}: tunnel {quote(name)} joins other sites"
             if not pair.avoid and pair.max_latency_ms is None:
                 continue
-            if fault := _bound_fault(plan.network, pair, tunnel, ()):
+            if fault := bound_fault(plan.network, pair, tunnel, ()):
                 yield f"{plan.describe(key)}: tunnel {quote(name)} {fault}"
             for index, (site, link) in enumerate(tunnel.hops):
                 via = plan.backup(name, site, link)
-                if via and (fault := _bound_fault(plan.network, pair, via, tunnel.links[:index])):
+                if via and (fault := bound_fault(plan.network, pair, via, tunnel.links[:index])):
                     yield f"{plan.describe(key)}: the backup of tunnel {quote(name)} for link {quote(link)} {fault}"
 
 
-def _bound_fault(network: Network, pair: Pair, tunnel: Tunnel, links_before: tuple[str, ...]) -> str | None:
+def bound_fault(network: Network, pair: Pair, tunnel: Tunnel, links_before: tuple[str, ...]) -> str | None:
     if avoided := next((name for name in pair.avoid if name in tunnel.sites or name in tunnel.links), None):
         return f"crosses {quote(avoided)}, which the pair must avoid"
     latency_ms = network.latency_ms(links_before + tunnel.links)
@@ -170,7 +169,7 @@ def _demand_faults(plan: Plan, certificates: dict[str, float]) -> Iterator[str]:
     for demand in plan.demands:
         name, claim, target = f"demand {quote(demand.id)}", demand.availability, demand.required_availability
         if not demand.admitted:
-            if claim or any(bps for pair in demand.pairs for bps in pair.reserved_bps.values()):
+            if claim or demand.meets_target or any(bps for pair in demand.pairs for bps in pair.reserved_bps.values()):
                 yield f"{name} is rejected, but has a reservation or an availability"
             continue
         certificate = certificates[demand.id]
@@ -182,3 +181,5 @@ def _demand_faults(plan: Plan, certificates: dict[str, float]) -> Iterator[str]:
             yield f"{name} is admitted at {target}, but claims only {claim}"
         if demand.meets_target and certificate < (demand.requested_availability or 0) - PROBABILITY_TOLERANCE:
             yield f"{name} is said to meet {demand.requested_availability}, but certifies only {certificate}"
+        elif demand.meets_target and not demand.is_granted_in_full:
+            yield f"{name} is said to meet its target, but is granted less than it requested"

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wanloom.model.plan import NORMAL, PairKey, Plan, PlannedDemand
-from wanloom.model.rates import BANDWIDTH_TOLERANCE, live_reservations
+from wanloom.model.plan import BANDWIDTH_TOLERANCE, NORMAL, PairKey, Plan, PlannedDemand
+from wanloom.model.rates import live_reservations
 from wanloom.model.risks import Risks, bits, split_by_table
 
 Vector = NDArray[np.float64]

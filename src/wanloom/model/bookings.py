@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from datetime import datetime
 
 from wanloom.errors import quote
-from wanloom.model.plan import BookedChange, Booking, Change, FailoverTable, Plan, PlannedDemand
+from wanloom.model.plan import BookedChange, Booking, Change, Plan, PlannedDemand
 from wanloom.model.quantities import format_moment
 from wanloom.model.record import in_utc
 
@@ -27,7 +27,7 @@ def merged(plan: Plan) -> Plan:
             changes_by_down[frozenset(down)].append(Change(demand=booking.id, pair=pair, reserved_bps=reserved_bps))
     booked = (PlannedDemand(**{key: value for key, value in each if key != "changes"}) for each in plan.bookings)
     failover = (
-        FailoverTable(down=table.down, changes=(*table.changes, *changes_by_down.pop(frozenset(table.down), ())))
+        table.model_copy(update={"changes": (*table.changes, *changes_by_down.pop(frozenset(table.down), ()))})
         for table in plan.failover
     )
     return plan.model_copy(update={"demands": (*plan.demands, *booked), "failover": tuple(failover), "bookings": ()})
@@ -47,9 +47,7 @@ def snapshot(whole: Plan, at: datetime | None) -> Plan:
             booked[change.demand].append(
                 BookedChange(down=table.down, pair=change.pair, reserved_bps=change.reserved_bps)
             )
-        failover.append(
-            FailoverTable(down=table.down, changes=tuple(c for c in table.changes if c.demand not in booked))
-        )
+        failover.append(table.model_copy(update={"changes": tuple(c for c in table.changes if c.demand not in booked)}))
     present = tuple(demand for demand in whole.demands if demand.id not in booked)
     bookings = tuple(Booking(**dict(d), changes=tuple(booked[d.id])) for d in whole.demands if d.id in booked)
     return whole.model_copy(update={"at": at, "demands": present, "failover": tuple(failover), "bookings": bookings})

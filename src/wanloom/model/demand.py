@@ -2,9 +2,10 @@
 
 import math
 from collections import Counter
+from collections.abc import Mapping
 from datetime import datetime
 from operator import attrgetter
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, Literal, NamedTuple, Self, get_args
 
 from pydantic import AfterValidator, Field, model_validator
 
@@ -14,6 +15,11 @@ from wanloom.model.record import Bps, Milliseconds, Moment, Name, Probability, R
 LATENCY_TOLERANCE_MS = 1e-9  # Sums of decimal fractions aren't exact in binary.
 
 MatchText = Annotated[str, AfterValidator(lambda text: format_match(parse_match(text)))]
+TrafficClass = Literal["guaranteed", "interactive", "elastic", "background"]
+CLASSES: tuple[TrafficClass, ...] = get_args(TrafficClass)
+"""In order of priority."""
+Matrix = Mapping[tuple[str, str], float]
+"""Traffic in bits a second, by its source and destination."""
 
 
 class Window(NamedTuple):
@@ -64,22 +70,34 @@ class Pair(Record):
         return sorted({family for alternative in self.alternatives for family in alternative.families})
 
 
+class RefundTier(Record):
+    """The share of the price that is paid back if the availability is `below` this."""
+
+    below: Probability
+    refund: Probability
+
+
 class Demand(Record):
     """One promise: all of its pairs at once, for at least `required_availability` of the time.
 
-    It holds from `start` until just before `end`. A time with no zone is in UTC.
+    It holds from `start` until just before `end`. A time with no zone is in UTC. Only the class guaranteed is promised
+    anything; the others share what is left.
     """
 
     id: Name
+    traffic_class: TrafficClass = Field(default="guaranteed", alias="class")
     required_availability: Probability
     price: float | None = Field(default=None, ge=0)
     refund: Probability | None = None
+    refund_tiers: tuple[RefundTier, ...] = ()
     start: Moment | None = None
     end: Moment | None = None
     pairs: tuple[Pair, ...] = Field(min_length=1)
 
     @model_validator(mode="after")
-    def _check_window(self) -> Self:
+    def _check_terms(self) -> Self:
+        if self.refund_tiers and self.refund is not None:
+            raise ValueError("give either a refund or refund_tiers")
         if self.start and self.end and self.end <= self.start:
             raise ValueError("the end must be after the start")
         return self
@@ -93,6 +111,19 @@ class Demand(Record):
     @property
     def bandwidth_bps(self) -> float:
         return sum(pair.bandwidth_bps for pair in self.pairs)
+
+    @property
+    def refund_at_stake(self) -> float:
+        """The share of the price that a first outage puts at risk. With no refund given, that is all of it."""
+        if self.refund_tiers:
+            return max(self.refund_tiers, key=attrgetter("below")).refund
+        return 1 if self.refund is None else self.refund
+
+    def refund_due(self, availability: float) -> float:
+        """The share of the price that is paid back at this availability."""
+        if self.refund_tiers:
+            return max((tier.refund for tier in self.refund_tiers if availability < tier.below), default=0)
+        return self.refund_at_stake if availability < self.required_availability else 0
 
     def holds_at(self, moment: datetime | None) -> bool:
         """None is before all starts and ends."""
@@ -121,8 +152,9 @@ class Demand(Record):
 
     def has_terms_of(self, earlier: "Demand") -> bool:
         """Whether both ask for the same, in whichever order of pairs."""
-        terms = attrgetter("required_availability", "price", "refund", "start", "end")
-        return terms(self) == terms(earlier) and Counter(map(_terms, self.pairs)) == Counter(map(_terms, earlier.pairs))
+        terms = attrgetter(*Demand.model_fields.keys() - {"id", "pairs"})
+        new, old = self.asked(), earlier.asked()
+        return terms(new) == terms(old) and Counter(map(_terms, new.pairs)) == Counter(map(_terms, old.pairs))
 
 
 def _terms(pair: Pair) -> tuple[object, ...]:

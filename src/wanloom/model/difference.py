@@ -8,7 +8,7 @@ from wanloom.model.demand import Pair
 from wanloom.model.plan import NORMAL, PairKey, Plan, PlannedDemand
 from wanloom.model.quantities import format_bandwidth
 
-KINDS = ("dropped", "refused", "reassigned", "moved", "modified", "released", "admitted", "failover")
+KINDS = ("dropped", "refused", "reassigned", "moved", "modified", "released", "admitted", "carried", "failover")
 """In the order of how much they matter."""
 
 
@@ -17,8 +17,9 @@ class Difference:
     """One thing that happened to a demand. `kind` is one of:
 
     admitted: it is new, or was rejected before.
+    carried: it has no promise, and is new or is granted another bandwidth.
     released: it is no longer asked for.
-    dropped: it is still asked for, but no longer admitted.
+    dropped: it is still asked for, but has lost its promise, or is no longer carried.
     modified: its terms changed.
     refused: a change of its terms was refused, and it keeps the earlier ones.
     moved: it has other tunnels while nothing is down.
@@ -38,18 +39,25 @@ def differences(old: Plan, new: Plan) -> list[Difference]:
     asked = {demand.id for demand in new.demands}
     found = [Difference(name, "released") for name in before if name not in asked]
     for demand in new.demands:
-        if demand.id in before and demand.admitted:
-            found += _changes(old, before[demand.id], new, demand)
-        elif demand.id in before or demand.admitted:
-            found.append(Difference(demand.id, "admitted" if demand.admitted else "dropped", demand.reason or ""))
+        earlier = before.get(demand.id)
+        if earlier and demand.admitted and earlier.is_best_effort == demand.is_best_effort:
+            found += _changes(old, earlier, new, demand)
+        elif demand.admitted and not demand.is_best_effort:
+            found.append(Difference(demand.id, "admitted"))
+        elif earlier:
+            found.append(Difference(demand.id, "dropped", demand.reason or "it is carried, with no promise"))
+        elif demand.admitted:
+            found.append(Difference(demand.id, "carried", format_bandwidth(demand.bandwidth_bps)))
     return sorted(found, key=lambda each: KINDS.index(each.kind))
 
 
 def _changes(old: Plan, earlier: PlannedDemand, new: Plan, demand: PlannedDemand) -> Iterator[Difference]:
     is_modified, is_moved, has_other_tables = not demand.has_terms_of(earlier), False, False
     if is_modified:
-        amounts = [format_bandwidth(each.bandwidth_bps) for each in (earlier, demand)]
-        yield Difference(demand.id, "modified", " to ".join(amounts) if len(set(amounts)) > 1 else "")
+        yield Difference(demand.id, "modified", _from_to(earlier.asked_bps, demand.asked_bps))
+    if demand.is_best_effort and (granted := _from_to(earlier.bandwidth_bps, demand.bandwidth_bps)):
+        is_modified = True
+        yield Difference(demand.id, "carried", granted)
     if demand.keeps_earlier_terms:
         yield Difference(demand.id, "refused", demand.reason or "")
     for index, origin in enumerate(demand.origins_in(earlier)):
@@ -65,6 +73,11 @@ def _changes(old: Plan, earlier: PlannedDemand, new: Plan, demand: PlannedDemand
             yield Difference(demand.id, "reassigned", detail)
     if has_other_tables and not is_moved and not is_modified:
         yield Difference(demand.id, "failover")
+
+
+def _from_to(old_bps: float, new_bps: float) -> str:
+    old, new = format_bandwidth(old_bps), format_bandwidth(new_bps)
+    return "" if old == new else f"{old} to {new}"
 
 
 def _reassignment(earlier: Pair, pair: Pair) -> str | None:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from wanloom.model.network import Hop
-from wanloom.model.plan import PairKey, Plan
-from wanloom.model.rates import BANDWIDTH_TOLERANCE
+from wanloom.model.plan import BANDWIDTH_TOLERANCE, NORMAL, PairKey, Plan
+from wanloom.model.rates import pair_rates
 
 
 class Overload(NamedTuple):
@@ -27,15 +27,10 @@ def overloads(plan: Plan) -> Iterator[Overload]:
 
     Load rises only when a demand starts, so those moments cover every interval.
     """
-    starting, ending = defaultdict[float, list[PairKey]](list), defaultdict[float, list[PairKey]](list)
-    for demand in (each for each in plan.demands if each.admitted):
-        keys, (start, end) = [PairKey(demand.id, index) for index in range(len(demand.pairs))], demand.window
-        starting[start] += keys
-        ending[end] += keys
     load, reported = _Load(plan), set[tuple[int, int]]()
-    for time in sorted((starting.keys() | ending.keys()) - {math.inf}):
-        load.add(ending[time], -1)
-        rows = load.add(starting[time], 1)
+    for time, ending, starting in _changes_over_time(plan):
+        load.add(ending, -1)
+        rows = load.add(starting, 1)
         # The half bit is for what is left by adding and taking away in floating point.
         most_bps = load.capacity_bps[rows, None] * (1 + BANDWIDTH_TOLERANCE) + 0.5
         for table, index in np.argwhere((load.bps[rows] > most_bps).T).tolist():
@@ -44,6 +39,29 @@ def overloads(plan: Plan) -> Iterator[Overload]:
                 yield Overload(
                     load.hops[cell[0]], table, float(load.bps[cell]), float(load.capacity_bps[cell[0]]), time
                 )
+
+
+def peak_utilisation(plan: Plan) -> float:
+    """For a merged plan: the most that reserved traffic ever takes of a link's direction, with nothing down."""
+    traffic_bps, peak, links = defaultdict[Hop, float](float), 0.0, plan.network.link_by_name
+    for _, ending, starting in _changes_over_time(plan):
+        for key, sign in (*((key, -1) for key in ending), *((key, 1) for key in starting)):
+            for name, bps in pair_rates(plan, key, NORMAL, frozenset()).reserved_bps.items():
+                for hop in plan.tunnels[name].hops:
+                    traffic_bps[hop] += sign * bps
+                    if sign > 0:
+                        peak = max(peak, traffic_bps[hop] / max(links[hop.link].capacity_from(hop.site), 1))
+    return peak
+
+
+def _changes_over_time(plan: Plan) -> Iterator[tuple[float, list[PairKey], list[PairKey]]]:
+    """Each moment, with the pairs that end and those that start then."""
+    starting, ending = defaultdict[float, list[PairKey]](list), defaultdict[float, list[PairKey]](list)
+    for demand in (each for each in plan.demands if each.admitted):
+        keys, (start, end) = [PairKey(demand.id, index) for index in range(len(demand.pairs))], demand.window
+        starting[start] += keys
+        ending[end] += keys
+    return ((time, ending[time], starting[time]) for time in sorted((starting.keys() | ending.keys()) - {math.inf}))
 
 
 class _Load:

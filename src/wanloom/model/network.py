@@ -178,5 +178,19 @@ class Network(Indexed):
         """By (site, port number), once ports are assigned."""
         return {(site, link.port_at(site).number): link for link in self.links for site in (link.a, link.b)}
 
+    def derated(self, share: float) -> "Network":
+        """With that share taken off every capacity, which is then whole bits a second."""
+
+        def net(bps: float | None) -> int | None:
+            return None if bps is None else int(round(bps * (1 - share), 3))
+
+        links = (
+            link.model_copy(
+                update={"capacity_bps": net(link.capacity_bps), "reverse_capacity_bps": net(link.reverse_capacity_bps)}
+            )
+            for link in self.links
+        )
+        return self.model_copy(update={"links": tuple(links)})
+
     def latency_ms(self, links: Iterable[str]) -> float:
         return sum(self.link_by_name[name].latency_ms or 0 for name in links)

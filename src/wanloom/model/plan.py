@@ -14,6 +14,8 @@ from wanloom.model.record import Bps, Moment, Name, Probability, Record
 PLAN_FORMAT: Final = 1
 NORMAL = 0
 """The table number of the normal reservations. `failover[i]` is table i + 1."""
+BANDWIDTH_TOLERANCE = 1e-6
+"""Relative. It lets a plan from another tool state its rates in rounded decimals."""
 CHANGE_REFUSED = "it keeps its earlier terms, as the change was refused"
 
 
@@ -27,9 +29,16 @@ class PlannedPair(Pair):
     reserved_bps: dict[Name, Bps] = Field(default_factory=dict)
     fallback: tuple[Name, ...] = ()
 
+    @property
+    def asked_bps(self) -> float:
+        return self.bandwidth_bps if self.requested_bps is None else self.requested_bps
+
 
 class PlannedDemand(Demand):
-    """A demand with its verdict. `availability` is its certificate: a lower bound, 0 if it was rejected."""
+    """A demand with its verdict. `availability` is its certificate: a lower bound, 0 if it was rejected.
+
+    One with a `requested_availability` is only **carried**: `admitted` then means no more than that it has rules.
+    """
 
     pairs: tuple[PlannedPair, ...] = Field(min_length=1)
     admitted: bool = Field(strict=True)
@@ -45,7 +54,29 @@ class PlannedDemand(Demand):
     @property
     def is_promise(self) -> bool:
         """A plan from another tool may admit a pair with no bandwidth, which promises nothing."""
-        return self.admitted and all(pair.bandwidth_bps for pair in self.pairs)
+        return self.admitted and not self.is_best_effort and all(pair.bandwidth_bps for pair in self.pairs)
+
+    @property
+    def is_best_effort(self) -> bool:
+        """Whether its class or its scheme promises nothing."""
+        return self.requested_availability is not None or self.traffic_class != "guaranteed"
+
+    @property
+    def asked_bps(self) -> float:
+        return sum(pair.asked_bps for pair in self.pairs)
+
+    @property
+    def is_granted_in_full(self) -> bool:
+        least = 1 - BANDWIDTH_TOLERANCE
+        return self.admitted and all(pair.bandwidth_bps >= least * pair.asked_bps for pair in self.pairs)
+
+    def asked(self) -> Demand:
+        demand = super().asked()
+        if not self.is_best_effort:
+            return demand
+        pairs = tuple(pair.asked().model_copy(update={"bandwidth_bps": pair.asked_bps}) for pair in self.pairs)
+        target = self.requested_availability or self.required_availability
+        return demand.model_copy(update={"pairs": pairs, "required_availability": target})
 
 
 class BookedChange(Record):
@@ -83,7 +114,10 @@ class Change(Record):
 
 
 class FailoverTable(Record):
+    """`offered_utilisation` is the highest that its recovery asked of a link. Only what fits is reserved."""
+
     down: tuple[Name, ...]
+    offered_utilisation: float | None = Field(default=None, ge=0)
     changes: tuple[Change, ...]
 
 
@@ -100,13 +134,16 @@ class Plan(Indexed):
 
     format: Literal[1]
     scheme: str | None = None
+    parameters: dict[str, bool | int | float | str] | None = None
     admission: str | None = None
     objective: str | None = None
     scheduling: str | None = None
     recovery: str | None = None
     tunnel_selection: str | None = None
     overhead: Probability | None = None
+    scratch: Probability | None = None
     timed_out: bool | None = None
+    figures: dict[str, float] | None = None
     gap: Gap | None = None
     at: Moment | None = None
     network: Network

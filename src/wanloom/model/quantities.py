@@ -23,7 +23,13 @@ _MS_BY_UNIT = {
     "\u00b5s": "0.001",
     "\u03bcs": "0.001",
 }
-_SECONDS_BY_UNIT = {"ms": "0.001", "": "1", "s": "1", "sec": "1", "m": "60", "min": "60", "h": "3600"}
+_SECONDS_BY_UNIT = {
+    "ms": "0.001",
+    **dict.fromkeys(("", "s", "sec", "second", "seconds"), "1"),
+    **dict.fromkeys(("m", "min", "minute", "minutes"), "60"),
+    **dict.fromkeys(("h", "hour", "hours"), "3600"),
+    **dict.fromkeys(("d", "day", "days"), "86400"),
+}
 _TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'", "\u2212": "-"})
 
 
@@ -87,7 +93,7 @@ def parse_duration(text: str) -> float:
     """Seconds, which is also the unit of a bare number."""
     number, unit = _split(text, "30 s", comma_groups=False)
     if unit.lower() not in _SECONDS_BY_UNIT:
-        raise ValueError(f"{quote(text)} needs one of the units ms, s, min and h, as in 30 s")
+        raise ValueError(f"{quote(text)} needs one of the units ms, s, min, h and d, as in 30 s")
     return _finite(number * Decimal(_SECONDS_BY_UNIT[unit.lower()]), text)
 
 

@@ -1,12 +1,12 @@
 """Where a pair's traffic goes in a state. Every back end is compiled from this, and tested against it."""
 
-from collections.abc import Set
+from collections.abc import Mapping, Set
 from dataclasses import dataclass
+from typing import TypeVar
 
-from wanloom.model.plan import PairKey, Plan
+from wanloom.model.plan import BANDWIDTH_TOLERANCE, PairKey, Plan
 
-BANDWIDTH_TOLERANCE = 1e-6
-"""Relative. It lets a plan from another tool state its rates in rounded decimals."""
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -23,18 +23,20 @@ def live_reservations(plan: Plan, key: PairKey, table: int, down: Set[str]) -> d
     return {tunnel: bps for tunnel, bps in reservations if bps > 0 and plan.tunnels[tunnel].survives(down)}
 
 
-def pair_rates(plan: Plan, key: PairKey, table: int, down: Set[str]) -> Rates:
-    """Spread the pair over its live tunnels in proportion to their reservations, and never above them.
-
-    What finds no reservation travels unreserved on the first live fallback. `table` is the active table of `down`.
-    """
-    pair = plan.pair_by_key[key]
-    live = live_reservations(plan, key, table, down)
+def spread(bandwidth_bps: float, live: Mapping[T, float]) -> tuple[dict[T, float], float]:
+    """The bandwidth over live reservations, in proportion to them and never above them, and what is left of it."""
     total = sum(live.values())
-    if total >= pair.bandwidth_bps * (1 - BANDWIDTH_TOLERANCE):
-        return Rates({tunnel: min(bps, pair.bandwidth_bps * (bps / total)) for tunnel, bps in live.items()}, 0, None)
-    fallback = next((tunnel for tunnel in pair.fallback if plan.tunnels[tunnel].survives(down)), None)
-    return Rates(live, pair.bandwidth_bps - total, fallback)
+    if total >= bandwidth_bps * (1 - BANDWIDTH_TOLERANCE):
+        return {tunnel: min(bps, bandwidth_bps * (bps / total)) for tunnel, bps in live.items()}, 0
+    return dict(live), bandwidth_bps - total
+
+
+def pair_rates(plan: Plan, key: PairKey, table: int, down: Set[str]) -> Rates:
+    """What finds no reservation travels unreserved on the first live fallback. `table` is the active one."""
+    pair = plan.pair_by_key[key]
+    reserved, left_bps = spread(pair.bandwidth_bps, live_reservations(plan, key, table, down))
+    fallbacks = (tunnel for tunnel in pair.fallback if plan.tunnels[tunnel].survives(down))
+    return Rates(reserved, left_bps, next(fallbacks, None) if left_bps else None)
 
 
 def second_meters(plan: Plan, key: PairKey, table: int, down: Set[str]) -> dict[str, float | None]:

@@ -18,7 +18,8 @@ def render_report(plan: Plan, counts_by_target: summary.CountsByTarget, verifica
     return render(
         "report.html",
         plan=plan,
-        admission=summary.admission_line(plan),
+        admission=summary.admission_lines(plan),
+        what_it_gets=summary.what_it_gets,
         verdict=verdict,
         details=[
             *summary.planning_lines(plan),

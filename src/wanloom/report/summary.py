@@ -1,35 +1,82 @@
 """The few sentences that the terminal and the report both open with."""
 
 import statistics
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 from wanloom.bmv2_testbed.scenarios import Verification
 from wanloom.errors import counted
-from wanloom.model.plan import Plan
-from wanloom.model.quantities import format_bandwidth, format_moment
+from wanloom.model.demand import CLASSES
+from wanloom.model.plan import BANDWIDTH_TOLERANCE, FailoverTable, Plan, PlannedDemand
+from wanloom.model.quantities import format_availability, format_bandwidth, format_moment
 
 CountsByTarget = Mapping[str, Mapping[str, Mapping[str, int]]]
 _NAME_BY_BACK_END = {"model": "the model", "ovs": "Open vSwitch", "bmv2": "BMv2"}
+_SENTENCE_BY_FIGURE = {
+    "offered_utilisation": "With nothing down, a link is offered up to {:.1%}",
+    "var": "The value at risk is a loss of {:.2%}",
+    "cvar": "The conditional value at risk is a loss of {:.2%}",
+    "pruned_probability": "Pruned states count as lost, and have a probability of {:.2g}",
+    "unguarded": "There was no time to find the exact fair rates, so alpha may not hold",
+}
 
 
-def admission_line(plan: Plan) -> str:
-    """Only for a plan that has passed its audit."""
-    asked = (*plan.demands, *plan.bookings)
-    admitted = [demand for demand in asked if demand.admitted]
-    asked_bps, given_bps = (sum(demand.bandwidth_bps for demand in some) for some in (asked, admitted))
+def admission_lines(plan: Plan) -> list[str]:
+    """One for promises, and one for demands that are only carried. Only for a plan that has passed its audit."""
+    everyone, lines = (*plan.demands, *plan.bookings), []
+    others = [demand for demand in everyone if demand.is_best_effort]
+    if (asked := [demand for demand in everyone if not demand.is_best_effort]) or not others:
+        refused = sum(demand.keeps_earlier_terms for demand in asked)
+        lines.append(_given("Admitted", asked, f", {refused:,} only on earlier terms" if refused else ""))
+    if others:
+        met = sum(bool(demand.meets_target) for demand in others)
+        lines.append(f"{_given('Carried', others, ', with no promise')} In full and on target: {met:,}.")
+    return lines
+
+
+def _given(verb: str, asked: Sequence[PlannedDemand], remark: str) -> str:
+    given = [demand for demand in asked if demand.admitted]
+    asked_bps, given_bps = sum(each.asked_bps for each in asked), sum(each.bandwidth_bps for each in given)
     # Rounded down, so that 100% means all of it.
     share = f" ({given_bps * 1000 // asked_bps / 10:.1f}%)" if asked_bps else ""
-    refused = sum(demand.keeps_earlier_terms for demand in admitted)
     return (
-        f"Admitted {len(admitted):,} of {counted(len(asked), 'demand')}"
-        f"{f', {refused:,} only on earlier terms' if refused else ''}: "
+        f"{verb} {len(given):,} of {counted(len(asked), 'demand')}{remark}: "
         f"{format_bandwidth(given_bps)} of {format_bandwidth(asked_bps)}{share}."
     )
 
 
+def what_it_gets(carried: PlannedDemand) -> str:
+    rate, asked = format_bandwidth(carried.bandwidth_bps), format_bandwidth(carried.asked_bps)
+    target = carried.requested_availability
+    return (
+        f"{rate}{'' if carried.is_granted_in_full else f' of {asked}'} for {format_availability(carried.availability)} "
+        f"of the time{f'; its target is {format_availability(target)}' if target else ''}"
+    )
+
+
+def most_offered(plan: Plan) -> FailoverTable | None:
+    """The table whose recovery asked most of a link, if the method tells."""
+    told = (table for table in plan.failover if table.offered_utilisation is not None)
+    return max(told, key=lambda table: table.offered_utilisation or 0, default=None)
+
+
+def _scheme_lines(plan: Plan) -> Iterator[str]:
+    for name, value in (plan.figures or {}).items():
+        kind, _, figure = name.partition("_") if name.startswith(CLASSES) else ("", "", name)
+        if figure in _SENTENCE_BY_FIGURE:
+            rest = _overload(value) if figure == "offered_utilisation" else ""
+            yield f"{_SENTENCE_BY_FIGURE[figure].format(value)}{f' ({kind})' if kind else ''}{rest}."
+    if (table := most_offered(plan)) and (offered := table.offered_utilisation):
+        down = ", ".join(table.down)
+        yield f"After a failure, a link is offered up to {offered:.1%}, with {down} down{_overload(offered)}."
+
+
+def _overload(utilisation: float) -> str:
+    return "; only what fits is reserved" if utilisation > 1 + BANDWIDTH_TOLERANCE else ""
+
+
 def planning_lines(plan: Plan) -> list[str]:
-    """The snapshot, the gap and the time limit, where there are any."""
-    lines = []
+    """The scheme's figures, the snapshot, the gap and the time limit, where there are any."""
+    lines = list(_scheme_lines(plan))
     if plan.bookings:
         present, moment = (
             sum(each.admitted for each in plan.demands),
@@ -47,7 +94,7 @@ def planning_lines(plan: Plan) -> list[str]:
         )
         lines.append(f"No plan can admit more than {most}: a gap of {plan.gap.share:.1%}.")
     if plan.timed_out:
-        lines.append("A time limit ended the search. What is admitted is certified all the same.")
+        lines.append("A time limit ended the search. Every certificate is true all the same.")
     return lines
 
 

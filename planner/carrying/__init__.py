@@ -1,0 +1,1 @@
+"""Schemes that carry traffic and promise nothing. Each is a `Sharing`."""

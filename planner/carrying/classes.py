@@ -1,0 +1,82 @@
+"""Class after class, each shares what those before it leave."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from wanloom.model.demand import CLASSES, Demand, TrafficClass
+from wanloom.model.plan import PairKey
+from wanloom.planner.carrying.traffic import Grant, Sharing, Traffic
+from wanloom.planner.crossings import Periods
+from wanloom.planner.deadline import Deadline
+from wanloom.planner.holdings import Holding, Holdings, holding_of
+from wanloom.planner.odds import Amounts
+from wanloom.planner.topology import Ends, Route, Topology
+from wanloom.planner.tunnels import Candidates
+
+Allowed = Mapping[tuple[TrafficClass, Ends], Sequence[Route]]
+"""The only routes that flows may take."""
+_NOTHING = Grant(0, ())
+
+
+@dataclass
+class Shares:
+    """A demand with no holding was granted nothing. The figures of a class other than guaranteed have its name."""
+
+    holding_by_id: dict[str, Holding] = field(default_factory=dict)
+    figures: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Carrier:
+    """A scheme on one network. All classes but background leave the share `scratch` of every link free."""
+
+    sharing: Sharing
+    topology: Topology
+    candidates: Candidates
+    scratch: float
+
+    def share(
+        self,
+        demands: Sequence[Demand],
+        periods: Periods,
+        free_bps: Amounts,
+        deadline: Deadline,
+        allowed: Allowed | None = None,
+    ) -> Shares:
+        shares, capacity_bps = Shares(), self.topology.capacity_bps
+        scratch_bps = np.ceil(np.round(capacity_bps * self.scratch, 3)).astype(np.int64)
+        for kind in CLASSES:
+            if own := [demand for demand in demands if demand.traffic_class == kind]:
+                room_bps = np.maximum(free_bps - scratch_bps * (kind != "background"), 0)
+                routes_of = partial(self._routes, allowed, kind)
+                is_open = allowed is None and self.candidates.generates
+                traffic = Traffic(self.topology, self.candidates, own, periods, room_bps, deadline, routes_of, is_open)
+                holdings = self._holdings(traffic)
+                shares.holding_by_id |= {holding.name: holding for holding in holdings}
+                prefix = "" if kind == "guaranteed" else f"{kind}_"
+                shares.figures |= {prefix + name: value for name, value in traffic.figures.items()}
+                held = Holdings(holdings, free_bps.shape)
+                free_bps = free_bps - held.crossings.whole_load(held.bps)
+        return shares
+
+    def _routes(self, allowed: Allowed | None, kind: TrafficClass, ends: Ends) -> Sequence[Route]:
+        return self.candidates.normal(ends) if allowed is None else allowed.get((kind, ends), ())
+
+    def _holdings(self, traffic: Traffic) -> list[Holding]:
+        grants, holdings = self.sharing.allocate(traffic), []
+        for demand in traffic.demands:
+            own = [grants.get(PairKey(demand.id, index), _NOTHING) for index in range(len(demand.pairs))]
+            if any(granted_bps := [grant.bps for grant in own]):
+                normal = tuple(grant.reserved if grant.bps else () for grant in own)
+                periods = traffic.periods.of(demand.window)
+                holdings.append(holding_of(demand, periods, granted_bps, normal, self.candidates))
+        return holdings
+
+    def tiers(self, holdings: Sequence[Holding]) -> list[list[Holding]]:
+        """For `Occupancy`."""
+        if not self.sharing.gives_way:
+            return [list(holdings)]
+        return [[each for each in holdings if each.rank[0] == number] for number in range(len(CLASSES))]

@@ -1,0 +1,52 @@
+"""Forward fault correction: the most bandwidth that survives any k failures with no help from a controller."""
+
+import math
+from typing import ClassVar
+
+from pydantic import Field
+
+from wanloom.model.risks import bits
+from wanloom.planner.carrying.flow_lp import FlowProgram
+from wanloom.planner.carrying.traffic import Grant, Grants, Paths, Sharing, Traffic
+from wanloom.planner.options import Recovery, TunnelSelection
+from wanloom.planner.topology import Route, Topology
+
+
+class Ffc(Sharing):
+    """A failure is that of a link or a risk group. The paper bounds the tunnels that k can hit; here that is exact."""
+
+    tunnels: ClassVar[TunnelSelection] = "diverse"
+    recovery: ClassVar[Recovery] = "rescale"
+    gives_way: ClassVar[bool] = False
+    refusal: ClassVar[str] = "no room is left for it on tunnels that survive k failures"
+
+    k: int = Field(default=1, ge=0)
+    paths: Paths = 6
+
+    def allocate(self, traffic: Traffic) -> Grants:
+        """Maximise sum(granted), where the rates on each set of tunnels that can be left add up to a flow's grant."""
+        if not traffic.flows:
+            return {}
+        program, survivors = FlowProgram(traffic), [self._survivors(traffic.topology, f.routes) for f in traffic.flows]
+        for flow, asked_bps, sets in zip(traffic.flows, traffic.asked_bps.tolist(), survivors, strict=True):
+            granted = program.solver.add_column(-1, most=asked_bps / program.unit_bps)
+            for left in sets:
+                program.solver.add_row([(granted, -1), *((flow.uses[index], 1) for index in left)], lower=0)
+        if not (solution := program.solve()):
+            return {}
+        reserved, grants = traffic.in_proportion(program.rates_bps(solution)), Grants()
+        for flow, sets in zip(traffic.flows, survivors, strict=True):
+            for key, size in zip(flow.keys, flow.sizes_bps.tolist(), strict=True):
+                own = dict(reserved[key])
+                least = min((sum(own.get(flow.routes[index], 0) for index in left) for left in sets), default=math.inf)
+                grants[key] = Grant(int(min(size, least)), reserved[key])
+        return grants
+
+    def _survivors(self, topology: Topology, routes: list[Route]) -> list[list[int]]:
+        """The smallest sets of the routes that k failures leave."""
+        hits = set(topology.routes_hit(routes).values())
+        lost = {0}
+        for _ in range(min(self.k, len(routes))):
+            wider = {each | hit for each in lost for hit in hits}
+            lost = {each for each in wider if not any(each != other and each | other == other for other in wider)}
+        return [list(bits(~each & (1 << len(routes)) - 1)) for each in sorted(lost)]

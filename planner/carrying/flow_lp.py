@@ -1,0 +1,57 @@
+"""The core of every scheme's linear program: a rate for each tunnel of each flow, within the room on every link."""
+
+import math
+
+import numpy as np
+
+from wanloom.model.availability import Vector
+from wanloom.planner.carrying.traffic import Traffic
+from wanloom.planner.solver import LinearProgram, Solution
+
+DELAY_COST = 1e-3
+"""Of a unit of traffic on the slowest tunnel, where carrying it gains 1."""
+_UNITS_IN_THE_WIDEST_LINK = 1000
+_EASINGS = (0, 1e-10, 1e-8, 1e-6)
+
+
+class FlowProgram:
+    """Column i is the rate of use i, in `unit_bps`. Each unit costs `delay_cost` by its delay, less `gain`.
+
+    Row f, from 0, is the total of flow f and starts unbounded. `cell_rows` follow: sum(rates in `cells`) <= room.
+    """
+
+    def __init__(self, traffic: Traffic, *, gain: float = 0, delay_cost: float = DELAY_COST) -> None:
+        self.solver = solver = LinearProgram()
+        self.unit_bps = float(traffic.room_bps.max()) / _UNITS_IN_THE_WIDEST_LINK
+        self.flow_rows = [solver.add_row() for _ in traffic.flows]
+        self._traffic = traffic
+        self.cells, row_by_entry = np.unique(traffic.crossings.cells, return_inverse=True)
+        self.room: Vector = traffic.room_bps.flat[self.cells] / self.unit_bps
+        self.cell_rows = [solver.add_row(upper=room) for room in self.room.tolist()]
+        terms = [[(flow, 1.0)] for flow in traffic.flow_by_use.tolist()]
+        for use, row in zip(traffic.crossings.uses.tolist(), row_by_entry.tolist(), strict=True):
+            terms[use].append((self.cell_rows[row], 1))
+        delays = [traffic.topology.delay_of(route) for flow in traffic.flows for route in flow.routes]
+        scale = delay_cost / max(delays)
+        for delay, own in zip(delays, terms, strict=True):
+            solver.add_column(scale * delay - gain, own)
+
+    def solve(self) -> Solution | None:
+        """None unless it found the optimum."""
+        solution = self.solver.solve(time_limit_s=self._traffic.deadline.left_s)
+        if solution.duals is None:
+            self._traffic.deadline.stops_work()
+            return None
+        return solution
+
+    def solve_between(self, least_bps: Vector, most_bps: Vector | float = math.inf) -> Solution | None:
+        """With bounds on the flows. Lower ones that come from an earlier optimum may need easing by its tolerance."""
+        for easing in _EASINGS:
+            self.solver.bound_rows(self.flow_rows, least_bps * (1 - easing) / self.unit_bps, most_bps / self.unit_bps)
+            if (solution := self.solve()) or not self._traffic.deadline.left_s:
+                return solution
+        return None
+
+    def rates_bps(self, solution: Solution) -> Vector:
+        """By use."""
+        return np.asarray(np.array(solution.values)[: len(self._traffic.flow_by_use)].clip(min=0) * self.unit_bps)

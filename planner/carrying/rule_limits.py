@@ -1,0 +1,81 @@
+"""SWAN's choice of tunnels under each site's rule_limit.
+
+Every flow keeps its fastest tunnel for as long as it can, and others go in order of how little they carry. Backups and
+tables cost rules too, so each choice is planned in full and its rules are counted.
+"""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+from wanloom.model.demand import CLASSES, TrafficClass
+from wanloom.model.plan import Plan
+from wanloom.planner.carrying.classes import Allowed, Carrier
+from wanloom.planner.topology import Ends, Route
+
+CountRules = Callable[[Plan], Mapping[str, int]]
+"""By site: what its rule_limit is compared with, on the target that needs most."""
+_CAUTION = 0.5  # Of what would be dropped if all tunnels cost the same.
+
+_Flow = tuple[TrafficClass, Ends]
+
+
+class _Tunnel(NamedTuple):
+    """They sort with the first to go at the end."""
+
+    is_further: bool
+    priority: int
+    less_bps: float
+    route: Route
+    number: int
+
+
+def within_rule_limits(carrier: Carrier, build: Callable[[Allowed | None], Plan], count_rules: CountRules) -> Plan:
+    """A site that is above its limit even with nothing carried is left for the compiler to refuse."""
+    plan = build(None)
+    limits = {site.name: site.rule_limit for site in plan.network.sites if site.rule_limit}
+    counts = count_rules(plan) if limits else {}
+    if all(counts[site] <= limit for site, limit in limits.items()):
+        return plan
+    least = count_rules(build({}))
+    flows, kept = _in_order(carrier, plan)
+    while over := [site for site, limit in limits.items() if least[site] <= limit < counts[site]]:
+        reach, dropped = _sites_with_rules(plan), set[_Tunnel]()
+        for site in over:
+            passing = [each for each in kept if site in reach[flows[each.number]]] or kept
+            further = [each for each in passing if each.is_further]
+            direct = [each for each in further if site in carrier.topology.tunnel(each.route).sites]
+            excess = (counts[site] - limits[site]) / (counts[site] - least[site])
+            dropped.update((direct or further or passing)[-math.ceil(_CAUTION * excess * len(passing)) :])
+        kept = [each for each in kept if each not in dropped]
+        allowed: dict[_Flow, list[Route]] = defaultdict(list)
+        for each in kept:
+            allowed[flows[each.number]].append(each.route)
+        counts = count_rules(plan := build(allowed))
+    return plan
+
+
+def _in_order(carrier: Carrier, plan: Plan) -> tuple[Sequence[_Flow], list[_Tunnel]]:
+    topology, bps_by_flow = carrier.topology, defaultdict[_Flow, Counter[Route]](Counter)
+    for demand in (each for each in plan.demands if each.is_best_effort):
+        for pair in demand.pairs:
+            own = bps_by_flow[demand.traffic_class, Ends.of(pair)]
+            own.update({topology.route(plan.tunnels[name]) or (): int(bps) for name, bps in pair.reserved_bps.items()})
+    tunnels = []
+    for number, ((kind, ends), carried) in enumerate(bps_by_flow.items()):
+        if fastest := min(carrier.candidates.normal(ends), key=topology.delay_of, default=None):
+            tunnels.append(_Tunnel(False, CLASSES.index(kind), -carried.total(), fastest, number))
+            tunnels += (_Tunnel(True, 0, -bps, route, number) for route, bps in carried.items() if route != fastest)
+    return list(bps_by_flow), sorted(tunnels)
+
+
+def _sites_with_rules(plan: Plan) -> dict[_Flow, set[str]]:
+    sites_by_tunnel = {name: set(tunnel.sites) for name, tunnel in plan.tunnels.items()}
+    for backup in plan.backups:
+        sites_by_tunnel[backup.tunnel].update(plan.tunnels[backup.via].sites)
+    found: dict[_Flow, set[str]] = defaultdict(set)
+    for demand in (each for each in plan.demands if each.is_best_effort):
+        for pair in demand.pairs:
+            found[demand.traffic_class, Ends.of(pair)].update(*map(sites_by_tunnel.__getitem__, pair.fallback))
+    return found

@@ -1,0 +1,1 @@
+"""Recovery by new weights over surviving tunnels and backups: Sentinel's, and its baseline, rescaling."""

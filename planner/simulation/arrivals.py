@@ -1,0 +1,46 @@
+"""Who asks for what, and when."""
+
+import random
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from wanloom.model.demand import Demand, Pair
+from wanloom.planner.simulation.setting import Setting
+
+
+class Visit(NamedTuple):
+    """In seconds from the start of the run, and within it. The demand has no window of its own."""
+
+    demand: Demand
+    start_s: float
+    end_s: float
+
+
+def visits(setting: Setting, run: int) -> list[Visit]:
+    """In order of arrival."""
+    found = _timeline(setting) if setting.is_timeline else _poisson(setting, random.Random(f"{setting.seed}/{run}"))
+    horizon_s = setting.horizon_s
+    within = (Visit(demand, max(start_s, 0), min(end_s, horizon_s)) for demand, start_s, end_s in found)
+    return sorted((visit for visit in within if visit.start_s < visit.end_s), key=lambda visit: visit.start_s)
+
+
+def _timeline(setting: Setting) -> Iterator[Visit]:
+    origin = min(setting.moments)
+    for demand in setting.demands:
+        start, end = demand.window
+        yield Visit(demand.model_copy(update={"start": None, "end": None}), start - origin, end - origin)
+
+
+def _poisson(setting: Setting, chance: random.Random) -> Iterator[Visit]:
+    """It starts in the steady state: as many are present as arrive in one mean duration."""
+    entries, interval_s, duration_s = setting.entries, setting.mean_interval_s, setting.mean_duration_s
+    time_s, horizon_s, number = -duration_s, setting.horizon_s, 0
+    while (time_s := time_s + chance.expovariate(1 / interval_s)) < horizon_s:
+        template, number = chance.choice(setting.demands), number + 1
+        terms: dict[str, object] = {"id": f"{template.id}#{number}", "start": None, "end": None}
+        if entries:
+            src, dst, bps = chance.choice(entries)
+            pair = Pair(src=src, dst=dst, bandwidth_bps=max(1, round(bps * setting.matrix_scale)))
+            price = template.price and template.price * pair.bandwidth_bps / template.bandwidth_bps
+            terms |= {"pairs": (pair,), "price": price}
+        yield Visit(template.model_copy(update=terms), time_s, max(time_s, 0) + chance.expovariate(1 / duration_s))

@@ -1,0 +1,161 @@
+"""The commands that set schemes side by side."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import wanloom
+from wanloom.cli import options as o
+from wanloom.cli.console import reporting_errors, say, say_json, showing_progress
+from wanloom.cli.study_summaries import say_comparison, say_simulation
+from wanloom.errors import quote
+from wanloom.formats.output import refuse_inputs, refuse_overwrite, replace_files
+from wanloom.model.quantities import parse_duration, parse_share
+from wanloom.report import studies
+
+app = typer.Typer()
+
+Folder = Annotated[Path | None, typer.Option("--output", "-o", metavar="DIR", help="Write CSV tables and plots here.")]
+
+
+def _schemes(default: str) -> Any:
+    return typer.Option("--scheme", metavar="SCHEME", help=f"{o.SCHEMES} Repeat it for several. Default: {default}.")
+
+
+def _option(panel: str, metavar: str, meaning: str) -> Any:
+    return typer.Option(metavar=metavar, help=meaning, rich_help_panel=panel)
+
+
+def _check_output(folder: Path | None, names: Sequence[str], *inputs: Path | None) -> None:
+    """Before the long work."""
+    if folder:
+        refuse_inputs((folder / name for name in names), inputs)
+        refuse_overwrite(folder, names, names)
+
+
+def _write(folder: Path | None, files: Callable[[], dict[str, str]]) -> str | None:
+    """Gives the line that says so."""
+    if not folder:
+        return None
+    replace_files(folder, text_by_name := files(), text_by_name)
+    return f"Wrote {', '.join(text_by_name)} to {folder}."
+
+
+@app.command(epilog="Example: wanloom compare network.yaml demands.csv --scheme bate --scheme ffc:k=2 -o study")
+def compare(
+    context: typer.Context,
+    network_file: o.NetworkFile,
+    demands_file: o.DemandsFile,
+    schemes: Annotated[list[str] | None, _schemes("all that are built in")] = None,
+    output: Folder = None,
+    allocation: o.AllocationFile = None,
+    time_limit: o.TimeLimit = None,
+    workers: o.Workers = None,
+    cluster: o.Cluster = None,
+    as_json: o.AsJson = False,
+) -> None:
+    """Plan with several schemes, and judge each by what it gives of what was requested."""
+    with reporting_errors(as_json=as_json), showing_progress() as progress:
+        demands = wanloom.read_demands(demands_file, network := wanloom.read_network(network_file))
+        _check_output(output, studies.COMPARISON_FILES, network_file, demands_file, allocation)
+        scores = wanloom.compare(
+            network,
+            demands,
+            schemes,
+            allocation=wanloom.read_allocation(allocation, network, demands) if allocation else None,
+            time_limit_s=o.parsed(context.params, "time_limit", parse_duration),
+            workers=workers,
+            cluster=cluster,
+            progress=progress,
+        )
+        written = _write(output, lambda: studies.comparison_files(scores))
+    if as_json:
+        say_json({"ok": True, "schemes": list(map(asdict, scores))})
+    else:
+        say_comparison(scores, demands)
+        say([written or "For a CSV table and plots, add -o DIR."])
+
+
+@app.command(cls=o.ListCommand, epilog="Example: wanloom simulate network.yaml demands.csv --days 30 -o study")
+def simulate(
+    context: typer.Context,
+    network_file: o.NetworkFile,
+    demands_file: o.DemandsFile,
+    schemes: Annotated[list[str] | None, _schemes("bate")] = None,
+    output: Folder = None,
+    days: Annotated[float | None, typer.Option(metavar="N", help="Of each run. Default: 100, or the timeline.")] = None,
+    runs: Annotated[int, typer.Option(metavar="N", help="More runs give narrower intervals.")] = 4,
+    seed: Annotated[int, typer.Option(metavar="N", help="The same seed gives the same result.")] = 0,
+    reschedule: Annotated[str, typer.Option(metavar="TIME", help="The least time between rounds.")] = "1d",
+    interval: Annotated[
+        str | None, _option("Arrivals", "TIME", "The mean time between them. Default: as many are present as listed.")
+    ] = None,
+    duration: Annotated[str | None, _option("Arrivals", "TIME", "How long one stays on average. Default: 10d.")] = None,
+    matrices: Annotated[
+        Path | None, _option("Arrivals", "FILE", "Draw ends and bandwidths from a CSV of matrix, src, dst, bandwidth.")
+    ] = None,
+    matrix_scale: Annotated[str, _option("Arrivals", "SHARE", "One demand's part of a matrix entry.")] = "20%",
+    weibull: Annotated[
+        str | None, _option("Failures", "SHAPE,SCALE", "Draw the links' failure probabilities anew for each run.")
+    ] = None,
+    repair: Annotated[str, _option("Failures", "TIME", "How long a fault lasts on average.")] = "30min",
+    stress: Annotated[
+        list[float] | None,
+        _option("Failures", "FACTOR...", "Also fail this many times as often as planned for. Default: 2 5."),
+    ] = None,
+    workers: o.Workers = None,
+    cluster: o.Cluster = None,
+    as_json: o.AsJson = False,
+) -> None:
+    """Let demands come and go while links fail, and measure what each scheme really delivers."""
+    with reporting_errors(as_json=as_json), showing_progress() as progress:
+        demands = wanloom.read_demands(demands_file, network := wanloom.read_network(network_file))
+        _check_output(output, studies.SIMULATION_FILES, network_file, demands_file, matrices)
+        times_s = {
+            f"{name}_s": o.parsed(context.params, name, _parse_time)
+            for name in ("interval", "duration", "repair", "reschedule")
+        }
+        simulation = wanloom.simulate(
+            network,
+            demands,
+            schemes,
+            days=days,
+            runs=runs,
+            seed=seed,
+            matrices=wanloom.read_matrices(matrices, network) if matrices else (),
+            matrix_scale=o.parsed(context.params, "matrix_scale", parse_share),
+            weibull=o.parsed(context.params, "weibull", _parse_weibull),
+            stress=stress or (2, 5),
+            workers=workers,
+            cluster=cluster,
+            progress=progress,
+            **times_s,
+        )
+        written = _write(output, lambda: studies.simulation_files(simulation))
+    if as_json:
+        document = asdict(replace(simulation, results=tuple(replace(e, outcomes=()) for e in simulation.results)))
+        for result in document["results"]:
+            del result["outcomes"]
+        say_json({"ok": True, **document})
+    else:
+        say_simulation(simulation, demands)
+        say([written or "For every demand's figures, and plots, add -o DIR."])
+
+
+def _parse_time(text: str) -> float:
+    """Here a bare number could as well be days as seconds."""
+    if (seconds := parse_duration(text)) and not text.strip()[-1].isalpha():
+        raise ValueError(f"{quote(text)} needs one of the units s, min, h and d")
+    return seconds
+
+
+def _parse_weibull(text: str) -> tuple[float, float]:
+    try:
+        shape, scale = re.split(r"\s*[,;:\s]\s*", text.strip())
+        return float(shape), parse_share(scale)
+    except ValueError:
+        raise ValueError(f"{quote(text)} is not a shape and a scale from 0 to 1, such as 0.8,0.001") from None

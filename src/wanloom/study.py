@@ -1,0 +1,94 @@
+"""Schemes side by side: on one set of demands, or over time."""
+
+import time
+from collections.abc import Sequence
+
+from wanloom import api
+from wanloom.compiler.counting import openflow_rules
+from wanloom.errors import InputError, Problem
+from wanloom.model.allocation import Allocation, with_pairs
+from wanloom.model.classification import complete_input
+from wanloom.model.demand import Demand, Matrix
+from wanloom.model.network import Network
+from wanloom.planner.catalogue import GIVEN, PROMISING, SHARING_BY_SCHEME, choose
+from wanloom.planner.executor import Executor
+from wanloom.planner.schemes import require_bandwidth
+from wanloom.planner.scoring import Score, score
+from wanloom.planner.simulation.results import Simulation, simulated
+from wanloom.planner.simulation.setting import Setting
+from wanloom.progress import Progress, silent
+
+
+def compare(
+    network: Network,
+    demands: Sequence[Demand],
+    schemes: Sequence[str] | None = None,
+    *,
+    allocation: Sequence[Allocation] | None = None,
+    time_limit_s: float | None = None,
+    workers: int | None = None,
+    cluster: str | None = None,
+    progress: Progress = silent,
+) -> list[Score]:
+    """Plan with each scheme, by default all that are built in, and judge the plans alike. Raises InputError.
+
+    An `allocation` is judged too. The time limit is for each plan.
+    """
+    texts, demands, scores = _listed(schemes, list(SHARING_BY_SCHEME)), [each.asked() for each in demands], []
+    for text in texts:  # A fault in the last must not show only after all others have run.
+        choose(text, {})
+    entrants: list[tuple[str, api.Planning]] = [(text, {"scheme": text}) for text in texts]
+    if allocation is not None:
+        entrants.append((GIVEN, {"allocation": with_pairs(network, demands, allocation)}))
+    for done, (name, planning) in enumerate(entrants):
+        progress(f"Planning with {name}", done, len(entrants))
+        planning.update({"time_limit_s": time_limit_s, "workers": workers, "cluster": cluster})
+        start = time.perf_counter()
+        plan = api.plan(network, demands, **planning)
+        seconds = time.perf_counter() - start
+        scores.append(score(name, plan, demands, sum(openflow_rules(plan).values()), seconds))
+    return scores
+
+
+def simulate(
+    network: Network,
+    demands: Sequence[Demand],
+    schemes: Sequence[str] | None = None,
+    *,
+    days: float | None = None,
+    runs: int = 4,
+    seed: int = 0,
+    interval_s: float | None = None,
+    duration_s: float | None = None,
+    matrices: Sequence[Matrix] = (),
+    matrix_scale: float = 0.2,
+    weibull: tuple[float, float] | None = None,
+    repair_s: float = 1800,
+    reschedule_s: float = 86_400,
+    stress: Sequence[float] = (2, 5),
+    workers: int | None = None,
+    cluster: str | None = None,
+    progress: Progress = silent,
+) -> Simulation:
+    """Let demands come and go while links fail, under each scheme, by default bate. Raises InputError.
+
+    Demands with a start or an end are a timeline. Otherwise, or with `interval_s`, `duration_s` or `matrices`, arrivals
+    are random copies of `demands`, with those mean times, and with ends and bandwidths from the matrices.
+    `weibull` is the shape and scale from which each run draws the links' failure probabilities. `repair_s` is the mean
+    length of a fault, and `reschedule_s` the least time between rounds. Each of `stress` multiplies the failure rates
+    without the scheme's knowledge.
+    """
+    scheme_by_text = {text: choose(text, {}) for text in _listed(schemes, [PROMISING])}
+    for text, scheme in scheme_by_text.items():
+        if scheme.options.admission not in ("online", "fixed"):
+            raise InputError(Problem("bad-value", f"{text}: a simulation admits online or fixed"))
+    require_bandwidth(demands := [each.asked() for each in demands])
+    complete_input(network, demands)
+    arrivals = (interval_s, duration_s, matrices, matrix_scale)
+    setting = Setting(network, demands, days, runs, seed, *arrivals, weibull, repair_s, reschedule_s, stress)
+    with Executor(cluster, workers, progress) as executor:
+        return simulated(setting, scheme_by_text, executor)
+
+
+def _listed(schemes: Sequence[str] | None, default: list[str]) -> list[str]:
+    return [schemes] if isinstance(schemes, str) else list(dict.fromkeys(schemes or default))
