@@ -123,9 +123,11 @@ TESTBED = [
 ]
 
 
-@pytest.mark.parametrize("command", ["run", "plan", "check", "compile", "rules", "verify", *TESTBED])
+@pytest.mark.parametrize(
+    "command", ["run", "plan", "check", "compile", "rules", "verify", "compare", "simulate", *TESTBED]
+)
 def test_every_command_has_an_example_and_its_flags_are_documented(command):
     text = cli(*command.split(), "--help", env={**os.environ, "COLUMNS": "200", "TERM": "dumb"}).stdout
     assert f"Example: wanloom {command}" in text
-    manual = (ROOT / "docs/commands.md").read_text() + (ROOT / "docs/testbed.md").read_text()
+    manual = "".join((ROOT / f"docs/{page}.md").read_text() for page in ("commands", "testbed", "studies"))
     assert [flag for flag in re.findall(r"--[a-z-]+", text) if flag not in manual] == []

@@ -133,3 +133,40 @@ def test_a_latency_bound_needs_the_latency_of_every_link(tmp_path):
     (tmp_path / "demands.csv").write_text(f"{HEADER},max_latency\nd,A,B,1G,99%,5 ms")
     with pytest.raises(wanloom.InputError, match=r'demands.csv:2: .* link "AB" has no latency'):
         wanloom.read_demands(tmp_path / "demands.csv", network(link("A", "B")))
+
+
+def test_other_classes_need_no_availability(tmp_path):
+    (found,) = read(tmp_path, "id,src,dst,bandwidth,Class\nd,A,Zürich,1G,Elastic\n")
+    assert (found.traffic_class, found.required_availability) == ("elastic", 0)
+    with pytest.raises(wanloom.InputError, match=r":2: .*has no availability"):
+        read(tmp_path, "id,src,dst,bandwidth,class\nd,A,Zürich,1G,guaranteed\n")
+
+
+@pytest.mark.parametrize(
+    "samples", ["90;100;110", "90 Mbps 0.1 Gbps 110M", '"90, 100, 110"', '"90M,100M,110M"', '"90\n100\n1.1e2"']
+)
+def test_samples_give_their_mean_plus_two_standard_deviations(tmp_path, samples):
+    (found,) = read(tmp_path, f"id,src,dst,class,samples (Mbps)\nd,A,Zürich,interactive,{samples}\n")
+    assert found.bandwidth_bps == 120e6
+
+
+@pytest.mark.parametrize(
+    "tiers", ["<99.99%: 10%; <99%: 30%", '"below 99 = 30%, below 99,99 = 0.1"', "0.99:30|0.9999:10"]
+)
+def test_refund_tiers(tmp_path, tiers):
+    (found,) = read(tmp_path, f"{HEADER},refund\nd,A,Zürich,1G,99.99%,{tiers}\n")
+    assert [found.refund_due(each) for each in (0.9999, 0.995, 0.99, 0.98)] == [0, 0.1, 0.1, 0.3]
+
+
+@pytest.mark.parametrize(
+    ("columns", "cells", "message"),
+    [
+        ("samples (Mbps)", "100 200 300", "is not two or more rates"),
+        ("samples,bandwidth", "1G;2G,3G", "keep one"),
+        ("bandwidth,refund", "1G,<99%", "is no tier"),
+        ("bandwidth,refund", "1G,<99%:10%;<99%:20%", "two tiers"),
+    ],
+)
+def test_bad_samples_and_tiers(tmp_path, columns, cells, message):
+    with pytest.raises(wanloom.InputError, match=f":2: .*{message}"):
+        read(tmp_path, f"id,src,dst,availability,{columns}\nd,A,Zürich,99%,{cells}\n")
