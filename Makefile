@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 export PIP_DISABLE_PIP_VERSION_CHECK := 1
 
-.PHONY: demo test lint bench pipeline packages
+.PHONY: demo test lint bench claims pipeline packages
 
 demo: packages .venv/wanloom-installed
 	$(BIN)/wanloom run examples/abilene/network.yaml examples/abilene/demands.csv -o out
@@ -20,6 +20,9 @@ lint: packages .venv/dev-installed
 
 bench: packages .venv/dev-installed
 	$(BIN)/pytest benchmarks --benchmark-columns=min,median,max,rounds -s
+
+claims: packages .venv/dev-installed
+	$(BIN)/pytest benchmarks -m claim --benchmark-columns=min,median,max,rounds -s
 
 # After a change to the P4 source. It needs p4c-bm2-ss, on PATH or in P4C.
 pipeline: .venv/wanloom-installed

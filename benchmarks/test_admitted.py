@@ -36,6 +36,7 @@ def test_tunnel_selections(benchmark, name):
     print(f"\n{name}: " + "; ".join(f"{p.tunnel_selection} {admitted_bps(p) / asked_bps:.1%}" for p in plans))
 
 
+@pytest.mark.claim
 def test_online_against_optimal(benchmark):
     keys = ("sndlib/polska", "sndlib/abilene", "sndlib/nobel-us")
     cases = [generated(key, 40, fill=0.5, seed=seed) for key in keys for seed in range(3)]
@@ -57,6 +58,7 @@ def test_online_against_optimal(benchmark):
     assert shares["online"] <= shares["optimal"] + 0.01
 
 
+@pytest.mark.claim
 @pytest.mark.parametrize("name", ["b4", "ibm", "att", "janos-us, reliable"])
 def test_greedy_recovery_against_the_milp(benchmark, name):
     case = workload(name)

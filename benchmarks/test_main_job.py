@@ -44,6 +44,7 @@ def test_whole_run_on_b4(benchmark, tmp_path, on):
     print(f"\n{on}: outage {spread([each['outage_ms'] for each in result['scenarios'] if len(each['down']) == 1])}")
 
 
+@pytest.mark.claim
 @on_both
 def test_drills_on_abilene(benchmark, tmp_path, on):
     plan = wanloom.plan(*load(EXAMPLES / "abilene"))

@@ -13,7 +13,7 @@ import pytest
 
 import wanloom
 from benchmarks import baselines
-from benchmarks.workloads import generated, workload, write_files
+from benchmarks.workloads import generated, scale_free, scaled, workload, write_files
 from tests import sampling
 from tests.support import SHARED, WANLOOM, as_json, needs_shared
 from wanloom.planner import bate, optimal
@@ -57,6 +57,7 @@ def command(*arguments):
     return f"{elapsed_s:.1f} s and {peak / 1e9:.2f} GB"
 
 
+@pytest.mark.claim
 def test_scheduling_against_the_papers_program(benchmark):
     network, demands = workload("att")
 
@@ -73,6 +74,7 @@ def test_scheduling_against_the_papers_program(benchmark):
     assert solution.stop_reason == "Optimal"
 
 
+@pytest.mark.claim
 @pytest.mark.parametrize("name", ["b4", "att", "germany50"])
 def test_one_admission_with_a_thousand_in_place(benchmark, name):
     """Each arrival follows the departure of a random demand, or of none if it was rejected."""
@@ -94,11 +96,11 @@ def test_one_admission_with_a_thousand_in_place(benchmark, name):
     print(f"\n{name}: median {median_ms:.2f} ms, 99th percentile {tail_ms:.1f} ms, {np.mean(verdicts):.0%} admitted")
 
 
+@pytest.mark.claim
 def test_one_optimal_admission_with_a_thousand_in_place(benchmark):
     """The demands are a quarter of their size, so that a thousand fit with protection of their own."""
     network, demands = workload("att")
-    pairs = ([d.pairs[0].model_copy(update={"bandwidth_bps": d.bandwidth_bps // 4})] for d in demands)
-    demands = [wanloom.Demand(**{**dict(d), "pairs": own}) for d, own in zip(demands, pairs, strict=True)]
+    demands = scaled(demands, 0.25)
     search = bate.start_search(network, Options(recovery="none"), None)
     admit_in_order(search, [(demand, None) for demand in demands[:-1]], 1, Deadline())
     verdict = benchmark.pedantic(optimal.solve_admission, (search, demands[-1], 60), rounds=1)
@@ -139,3 +141,20 @@ def test_ten_times_the_demands(benchmark):
         rounds=1,
     )
     print(f"\n1,000 demands {few_s:.1f} s, 10,000 demands {many_s:.1f} s: {many_s / few_s:.1f} times")
+
+
+@needs_shared
+def test_a_hundred_simulated_days_on_b4(benchmark):
+    files = (SHARED / "workloads/b4/network.yaml", SHARED / "workloads/b4/demands.csv")
+    print("\nfour runs of 100 days:", benchmark.pedantic(command, ("simulate", *files), rounds=1))
+
+
+@pytest.mark.claim
+@pytest.mark.parametrize("recovery", ["sentinel", "sentinel-approx", "sentinel-milp"])
+def test_sentinel_at_a_hundred_sites(benchmark, recovery):
+    def planned(case):
+        elapsed_s, plan = seconds(lambda: wanloom.plan(*case, scheme="mpls-te:lsps=2", recovery=recovery))
+        return f"{len(case[1]):,} demands in {elapsed_s:.1f} s{', with a table at its limit' * bool(plan.timed_out)}"
+
+    cases = [scale_free(), *(generated("gabriel/100/0", count) for count in (1000, 10_000))]
+    print(f"\n{recovery}:", "; ".join(benchmark.pedantic(lambda: list(map(planned, cases)), rounds=1)))

@@ -10,7 +10,7 @@ import pytest
 import topohub
 
 import wanloom
-from tests.support import SHARED, load
+from tests.support import SHARED, demand, link, load, network
 
 TARGETS = (0.95, 0.99, 0.995, 0.999, 0.9995, 0.9999)
 CAPACITY_BPS = 100e9
@@ -51,11 +51,11 @@ def generated(key, count, fill=0.6, failure_scale=0.001, seed=0, targets=TARGETS
     return wanloom.Network(name=key, sites=[wanloom.Site(name=site) for site in sites], links=links), demands
 
 
-def write_files(network, demands, folder):
+def write_files(wan, demands, folder):
     """As network.yaml and demands.csv, whose paths it gives."""
     links = [
         {"a": k.a, "b": k.b, "capacity": f"{k.capacity_bps:.0f} bps", "failure_probability": k.failure_probability}
-        for k in network.links
+        for k in wan.links
     ]
     rows = [
         f"{d.id},{pair.src},{pair.dst},{pair.bandwidth_bps:.0f} bps,{d.required_availability},{d.price},{d.refund}\n"
@@ -63,7 +63,7 @@ def write_files(network, demands, folder):
         for pair in d.pairs
     ]
     folder.mkdir(parents=True, exist_ok=True)
-    (folder / "network.yaml").write_text(json.dumps({"sites": [site.name for site in network.sites], "links": links}))
+    (folder / "network.yaml").write_text(json.dumps({"sites": [site.name for site in wan.sites], "links": links}))
     (folder / "demands.csv").write_text("".join(["id,src,dst,bandwidth,availability,price,refund\n", *rows]))
     return folder / "network.yaml", folder / "demands.csv"
 
@@ -87,5 +87,22 @@ def workload(name):
     return load(SHARED / "workloads" / name)
 
 
+def scaled(demands, factor):
+    """Bandwidths and prices."""
+
+    def times(each):
+        pairs = (pair.model_copy(update={"bandwidth_bps": round(pair.bandwidth_bps * factor)}) for pair in each.pairs)
+        return each.model_copy(update={"pairs": tuple(pairs), "price": each.price and each.price * factor})
+
+    return list(map(times, demands))
+
+
+def scale_free(flows=30, seed=0):
+    """As Sentinel's large case: 100 sites, close to 586 link directions of 100 Gbps, and flows of 15 Gbps."""
+    graph, chance = nx.barabasi_albert_graph(100, 3, seed), random.Random(seed)
+    wan = network(*(link(f"s{a}", f"s{b}", 100, name=f"s{a}-s{b}") for a, b in graph.edges))
+    return wan, [demand(f"d{n}", *(f"s{i}" for i in chance.sample(range(100), 2)), 15, 0.9) for n in range(flows)]
+
+
 def admitted_bps(plan):
-    return sum(demand.bandwidth_bps for demand in plan.demands if demand.admitted)
+    return sum(each.bandwidth_bps for each in plan.demands if each.admitted)

@@ -76,13 +76,12 @@ def reserved(plan, name, down=(), pair=0):
 
 
 def profit(plan, table):
-    """The price of all admitted demands, less the refunds of those that the table leaves short."""
+    """The price of what is granted, less the refunds of the demands that the table leaves short of their request."""
     down = plan.down_by_table[table]
 
     def is_served(each):
-        pairs = enumerate(each.pairs)
-        return all(
-            sum(live_reservations(plan, PairKey(each.id, i), table, down).values()) >= p.bandwidth_bps for i, p in pairs
-        )
+        live = (live_reservations(plan, PairKey(each.id, i), table, down).values() for i in range(len(each.pairs)))
+        return all(sum(own) >= pair.asked_bps * (1 - 1e-6) for own, pair in zip(live, each.pairs, strict=True))
 
-    return sum(each.price * (1 if is_served(each) else 1 - each.refund) for each in plan.demands if each.admitted)
+    paid = ((each, each.price * each.bandwidth_bps / each.asked_bps) for each in plan.demands if each.admitted)
+    return sum(price * (1 if is_served(each) else 1 - each.refund) for each, price in paid)
