@@ -25,6 +25,7 @@ def read(tmp_path, content):
         CLEAN.encode("utf-16"),
         CLEAN.encode("cp1252"),
         CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("- ", "  - ").replace(" ", "\u00a0"),
         f"---\n# a comment\n{CLEAN}risk_groups:\n",
         CLEAN.replace("0.0001", "1e-4"),
         CLEAN.replace("0.0001", "0.01%"),

@@ -84,12 +84,11 @@ def test_poisson_arrivals_are_refused_as_often_as_erlang_says():
 
 
 def test_matrices_give_ends_and_bandwidths_and_add_up_to_one_on_average(tmp_path):
-    rows = "time;From;To;traffic (Gbps)\nday;A;B;4\nday;B;A;2\nday;A;A;9\nnight;A;B;1,5\nnight;B;A;0,5\n"
+    rows = "time;From;To;traffic (Gbps)\nday;A;B;4\n\uff44ay;B;A;2\nday;A;A;9\nnight;A;B;1,5\nnight;B;A;0,5\n"
     (tmp_path / "matrices.csv").write_text(rows)
     matrices = wanloom.read_matrices(tmp_path / "matrices.csv", ONE_LINK)
-    result = wanloom.simulate(ONE_LINK, [demand("d", "A", "B", 1, 0.9, price=10)], matrices=matrices, days=900).results[
-        0
-    ]
+    demands = [demand("d", "A", "B", 1, 0.9, price=10)]
+    result = wanloom.simulate(ONE_LINK, demands, matrices=matrices, days=900).results[0]
     assert {(each.bandwidth_bps, each.price) for each in result.outcomes} == {(8e8, 8), (4e8, 4), (3e8, 3), (1e8, 1)}
     assert result.mean_utilisation.mean == pytest.approx(4 / 20, rel=0.1)
 

@@ -1,6 +1,7 @@
 """YAML and JSON documents that remember their lines, and schema errors in plain words."""
 
 import json
+import re
 import typing
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -21,6 +22,8 @@ MAX_YAML_VALUES = 2_000_000
 """Counted with aliases expanded."""
 MAX_DEPTH = 40
 _NULLS = ("", "~", "null", "Null", "NULL")
+_SYNTACTIC_SPACES = re.compile(r"(?:^|(?<=[-:,]))[ \u00a0\u202f]+", re.MULTILINE)
+"""Text that was copied from a web page has no-break spaces there, which YAML takes for letters."""
 _EXPECTED_BY_ERROR = {
     "model_type": "keys and values",
     "dict_type": "keys and values",
@@ -77,6 +80,7 @@ class YamlDocument(Document):
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
+        self.text = _SYNTACTIC_SPACES.sub(lambda spaces: " " * len(spaces[0]), self.text)
         self._value_count = 0
         try:
             root = self._root

@@ -1,5 +1,7 @@
 """Traffic matrices, as a CSV file with a row for each entry."""
 
+import unicodedata
+from functools import partial
 from pathlib import Path
 
 from wanloom.errors import InputError, Problem, quote, suggestion
@@ -29,7 +31,7 @@ def read_matrices(path: str | Path, network: Network) -> tuple[Matrix, ...]:
     path = Path(path)
     sheet = read_sheet(path, _SYNONYMS_BY_COLUMN, _REQUIRED)
     rate = sheet.bandwidth_parser("bandwidth", ["bandwidth"])
-    parsers: Parsers = {"matrix": str, "src": site, "dst": site, "bandwidth": rate}
+    parsers: Parsers = {"matrix": partial(unicodedata.normalize, "NFKC"), "src": site, "dst": site, "bandwidth": rate}
     required = (*_REQUIRED, *["matrix"] * any("matrix" in row.cells for row in sheet.rows))
     matrices: dict[str | None, dict[tuple[str, str], float]] = {}
     problems: list[Problem] = []
