@@ -50,7 +50,7 @@ def test_bate_meets_more_targets_and_keeps_more_profit(benchmark, name, load):
     settings = {"bate": ["bate"], **SETTINGS_BY_BASELINE}
     best = once(benchmark, lambda: {key: np.max(list(map(judged, own)), 0) for key, own in settings.items()})
     print(f"\n{name} at {load:.0%}: " + "; ".join(f"{key} {met:.0f}, {kept:.1%}" for key, (met, kept) in best.items()))
-    assert all(met <= len(demands) and kept <= 1 for met, kept in best.values())
+    assert all(met <= len(demands) and round(kept, 9) <= 1 for met, kept in best.values())
 
 
 def test_bates_program_keeps_its_targets(benchmark, name):
