@@ -41,6 +41,11 @@ class Entry:
         """That it uses in any table."""
         return sorted({arc for placement in self.placements for route in placement.routes for arc in route})
 
+    @cached_property
+    def slack_rank(self) -> tuple[float, str]:
+        """Sorts the most slack first."""
+        return -self.slack, self.demand.id
+
     def load(self) -> Amounts:
         """By each of `arcs`, and by table."""
         load = np.zeros((len(self.arcs), len(self.loss)), dtype=np.int64)

@@ -6,6 +6,7 @@ up a table that they can afford to, or by being placed anew. If any link stays o
 
 from collections.abc import Iterator
 from dataclasses import replace
+from operator import attrgetter
 
 import numpy as np
 
@@ -23,6 +24,7 @@ _ATTEMPTS = 3
 _NORMAL_MOVES, _TABLE_MOVES = 8, 2  # Searches for others. More take time, and were measured to admit no more.
 _MAX_EXAMINED = 200
 _MAX_REPACKED = 8
+_BY_SLACK = attrgetter("slack_rank")
 
 
 class Displacement:
@@ -61,8 +63,12 @@ class Displacement:
     def _repack(self, newcomer: Entry, terms: Terms) -> bool:
         """Where a few large demands are in the way, take them all out, and put them back after the newcomer."""
         book, mark = self._book, self._book.mark()
-        users = {user.demand.id: user for arc in newcomer.arcs for user in book.users(arc, newcomer.window)}
-        if not 0 < len(users) <= self._max_repacked:
+        users: dict[str, Entry] = {}
+        for user in (each for arc in newcomer.arcs for each in book.users(arc, newcomer.window)):
+            users[user.demand.id] = user
+            if len(users) > self._max_repacked:
+                return False
+        if not users:
             return False
         for name in users:
             book.remove(name)
@@ -125,7 +131,7 @@ class Displacement:
     def _clear_tables(self, arc: int, window: Window, newcomer: Entry) -> bool:
         book, probability = self._book, self._book.odds.table_probability
         free_bps = self._free(arc, window)
-        users = sorted((each for each in book.users(arc, window) if each is not newcomer), key=_by_slack)
+        users = sorted((each for each in book.users(arc, window) if each is not newcomer), key=_BY_SLACK)
         overfull = np.flatnonzero(free_bps < 0)
         for user in users:
             if not len(overfull):
@@ -169,10 +175,6 @@ def hardest_first(demand: Demand) -> tuple[float, float, str]:
 def _loads(entry: Entry, arc: int, tables: Amounts) -> Iterator[Amounts]:
     for placement in entry.placements:
         yield from (placement.bps[index].take(tables) for index, route in enumerate(placement.routes) if arc in route)
-
-
-def _by_slack(entry: Entry) -> tuple[float, str]:
-    return -entry.slack, entry.demand.id
 
 
 def _misfit(entry: Entry, excess_bps: int) -> float:

@@ -32,7 +32,9 @@ def read_text(path: Path, *, may_be_empty: bool = False) -> str:
         raise file_error(path, None, "too-large", f"the file is above the limit of {MAX_FILE_BYTES >> 20} MiB")
     if data.startswith(_WORKBOOK_MARKS):
         raise file_error(path, 1, "not-text", "this is a workbook or an archive; save it as text, such as CSV")
-    text = re.sub(r"\r+\n|\r", "\n", _decode(path, data)).removesuffix("\x1a")
+    text = _decode(path, data).removesuffix("\x1a")
+    if "\r" in text:  # The pattern alone takes seconds on a large plan.
+        text = re.sub(r"\r+\n|\r", "\n", text)
     if "\0" in text:
         raise file_error(path, text.count("\n", 0, text.index("\0")) + 1, "not-text", "this is not a text file")
     if not text.strip() and not may_be_empty:
