@@ -33,7 +33,9 @@ def test_plan_and_compile(benchmark, name, tmp_path):
     print(f"\n{name}: {share:.1%} admitted, at most {most_flows} flows a site")
 
 
-def spread(times_ms):
+def spread(outages_ms):
+    """A pair that the cut leaves with no path has no figure."""
+    times_ms = [each for each in outages_ms if each is not None]
     return f"median {statistics.median(times_ms):.0f} ms, longest {max(times_ms):.0f} ms, of {len(times_ms)}"
 
 
