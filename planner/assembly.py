@@ -10,7 +10,7 @@ from wanloom.model.demand import Demand, Pair
 from wanloom.model.network import Tunnel
 from wanloom.model.plan import PLAN_FORMAT, Backup, Change, FailoverTable, PairKey, Plan, PlannedDemand, PlannedPair
 from wanloom.model.rates import spread
-from wanloom.planner.backups import Backups, PairRoutes, Rest, Vias, find_detours
+from wanloom.planner.backups import STEPS_PER_BACKUP, Backups, PairRoutes, Rest, Vias, find_detours
 from wanloom.planner.balancing import balanced_backups
 from wanloom.planner.executor import Executor
 from wanloom.planner.odds import Routing
@@ -18,8 +18,6 @@ from wanloom.planner.recovery import Routings
 from wanloom.planner.table_room import Filling
 from wanloom.planner.tables import Down
 from wanloom.planner.topology import Ends, Route, Topology
-
-_STEPS_PER_BACKUP = 100
 
 
 class _TunnelNames:
@@ -150,7 +148,7 @@ def _detours(
     for rest, via in balanced_backups(topology, traffic_bps, executor).items():
         given[rest.ends.dst][rest] = via
     pieces = [(list(group.values()), given[site]) for site, group in by_destination.items()]
-    found = executor.map(find_detours, topology, pieces, "Finding local backups", hops * _STEPS_PER_BACKUP)
+    found = executor.map(find_detours, topology, pieces, "Finding local backups", hops * STEPS_PER_BACKUP)
     detours = dict(zip(itertools.chain(*by_destination.values()), itertools.chain(*found), strict=True))
     for key, vias_by_route in detours.items() if chosen else ():
         ends = Ends.of(pair_by_key[key])

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from wanloom.model.risks import bits
 from wanloom.planner.topology import Ends, Route, Topology
 
+STEPS_PER_BACKUP = 100
 _SHARED_RISK_PENALTY = 1e6  # In hops: a detour shares a risk with the link only if all do.
 
 Vias = tuple[Route | None, ...]

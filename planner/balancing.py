@@ -11,14 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from wanloom.model.availability import Vector
-from wanloom.planner.backups import Rest, lengths_around, rests
+from wanloom.planner.backups import STEPS_PER_BACKUP, Rest, lengths_around, rests
 from wanloom.planner.executor import Executor
 from wanloom.planner.topology import BLOCKED, Ends, Route, Topology
 
 _MAX_SEARCHES = 24  # For one link.
 _WORTHWHILE = 0.995  # A longer backup must take at least this much off the highest utilisation.
 _COST_OF_THE_BUSIEST = 4.0  # In hops.
-_STEPS_PER_BACKUP = 100
 
 
 class _Failure(NamedTuple):
@@ -41,7 +40,7 @@ def balanced_backups(
                 failures[rest.arc // 2].bps_by_rest[rest] += bps
                 failures[rest.arc // 2].bps_by_remainder[route[hop:]] += bps
     pieces, shared = list(failures.values()), (topology, np.array(load_bps))
-    steps = sum(len(piece.bps_by_rest) + _MAX_SEARCHES for piece in pieces) * _STEPS_PER_BACKUP
+    steps = sum(len(piece.bps_by_rest) + _MAX_SEARCHES for piece in pieces) * STEPS_PER_BACKUP
     found = executor.map(_balance, shared, pieces, "Balancing local backups", steps)
     return {rest: via for vias in found for rest, via in vias.items()}
 

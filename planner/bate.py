@@ -30,7 +30,7 @@ def plan_bate(job: Job) -> Plan:
     search = start_search(job.network, options, job.earlier)
     book, reasons, gap = search.book, Reasons(), None
     book.ledger.open(demand.window for demand in (*job.demands, *(job.earlier.demands if job.earlier else ())))
-    guaranteed = [demand for demand in job.demands if demand.traffic_class == "guaranteed"]
+    guaranteed = [demand for demand in job.demands if not job.scheme.carries(demand)]
     if job.earlier:
         reasons = keep_promises(search, job.earlier, guaranteed, job.may_drop)
         reasons |= _standing_rejections(job, job.earlier)

@@ -10,6 +10,7 @@ from pydantic import ValidationError
 
 from wanloom.errors import InputError, Problem, quote, suggestion
 from wanloom.model.allocation import Allocation
+from wanloom.model.demand import Demand
 from wanloom.model.quantities import parse_share
 from wanloom.planner.carrying.b4 import B4
 from wanloom.planner.carrying.bate_lp import BateLp
@@ -51,6 +52,10 @@ class Scheme:
     def promises(self) -> bool:
         return self.name == PROMISING
 
+    def carries(self, demand: Demand) -> bool:
+        """Whether it gets a share of what is left, and no promise."""
+        return not self.promises or demand.traffic_class != "guaranteed"
+
     def carrier(self, topology: Topology) -> Carrier:
         selection = self.sharing.tunnels if self.promises else self.options.tunnels
         candidates = Candidates(topology, selection, self.sharing.candidate_count)
@@ -58,10 +63,9 @@ class Scheme:
 
     def as_recorded(self) -> dict[str, object]:
         """By the keys of plan.json."""
-        sharing, recorded = self.sharing, self.options.as_recorded()
-        parameters = sharing.model_dump(exclude_none=True, exclude_defaults=self.promises)
-        recorded |= {"scheme": self.name, "parameters": sharing.keywords if isinstance(sharing, Plugin) else parameters}
-        recorded["parameters"] = recorded["parameters"] or None
+        dumped = self.sharing.model_dump(exclude_none=True, exclude_defaults=self.promises)
+        parameters = self.sharing.keywords if isinstance(self.sharing, Plugin) else dumped
+        recorded = self.options.as_recorded() | {"scheme": self.name, "parameters": parameters or None}
         return recorded | dict.fromkeys(() if self.promises else _ONLY_FOR_PROMISES)
 
 
@@ -117,8 +121,8 @@ def _built_in(name: str, settings: dict[str, str]) -> Sharing:
     try:
         return kind.model_validate(settings)
     except ValidationError as error:
-        faults = ((str(each["loc"][0]), each["msg"].removeprefix("Value error, ")) for each in error.errors())
-        key, cause = next(faults)
+        fault = error.errors()[0]
+        key, cause = str(fault["loc"][0]), fault["msg"].removeprefix("Value error, ")
         raise _bad(f"{key} of the scheme {name} is {quote(settings[key])}: {cause[0].lower()}{cause[1:]}") from None
 
 

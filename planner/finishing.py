@@ -24,7 +24,7 @@ _NO_RULES = "a site on its way has no room for its rules under its rule_limit"
 def finish(job: Job, search: Search, demands: Sequence[Demand], reasons: Mapping[str, str]) -> Plan:
     """The plan for the book as it is. `demands` have everything assigned, and `reasons` are for rejected promises."""
     carrier = job.scheme.carrier(Topology(job.network) if job.options.scratch else search.topology)
-    carried = [demand for demand in demands if not job.scheme.promises or demand.traffic_class != "guaranteed"]
+    carried = [demand for demand in demands if job.scheme.carries(demand)]
     search.book.ledger.open(demand.window for demand in carried)
     carrier.candidates.prepare((Ends.of(pair) for demand in carried for pair in demand.pairs), job.executor)
     build = partial(_build, job, search, carrier, demands, carried, reasons)

@@ -103,6 +103,9 @@ class Holdings:
     def holders(self, pairs: Flags) -> list[int]:
         return list(dict.fromkeys(self.holding_by_pair[pair] for pair in np.flatnonzero(pairs).tolist()))
 
+    def owner(self, pair: int) -> Holding:
+        return self.all[self.holding_by_pair[pair]]
+
     def pairs_of(self, holding: int) -> range:
         return range(self._first_pair[holding], self._first_pair[holding + 1])
 

@@ -43,10 +43,6 @@ class Decision:
     carried: bool = False
 
 
-def _is_carried(demand: Demand) -> bool:
-    return demand.traffic_class != "guaranteed"
-
-
 class Planner:
     """The scheme `bate`, request by request. A call that fails or is refused changes nothing. Threads may share it.
 
@@ -74,7 +70,7 @@ class Planner:
         self._lock = threading.Lock()
         self._last_plan = earlier = opened(previous)
         promised = [demand.asked() for demand in earlier.demands if demand.is_promise] if earlier else []
-        carried = [demand.asked() for demand in (earlier.demands if earlier else ()) if _is_carried(demand)]
+        carried = [demand.asked() for demand in (earlier.demands if earlier else ()) if self._scheme.carries(demand)]
         known = [*promised, *carried]
         self._network = complete_network(network.derated(overhead), known, earlier.network if earlier else None)
         if problems := demand_problems(self._network, known):
@@ -146,7 +142,7 @@ class Planner:
     def _decide(self, demand: Demand, *, keep: bool) -> Decision:
         self._validate(demand := demand.asked())
         book, obstacles, is_new = self._book, self._book.obstacles.copy(), demand.id not in self._book.entry_by_id
-        if _is_carried(demand):
+        if self._scheme.carries(demand):
             if keep:
                 self._take_out(demand.id)
                 self._record(demand.id, demand)

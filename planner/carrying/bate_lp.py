@@ -55,7 +55,6 @@ class _Program:
     def __init__(self, traffic: Traffic, is_capped: bool) -> None:
         self.solver = LinearProgram()
         self._traffic, self._is_capped = traffic, is_capped
-        self._flow_by_key = {key: flow for flow in traffic.flows for key in flow.keys}
         self._columns: dict[PairKey, tuple[int, list[int]]] = {}
         self._unit_bps = float(np.median(traffic.sizes_bps)) if traffic.flows else 1
         self._row_by_cell: dict[tuple[int, int], int] = {}
@@ -64,7 +63,7 @@ class _Program:
         self._values: list[float] = []
 
     def can_route(self, demand: Demand) -> bool:
-        return all(PairKey(demand.id, index) in self._flow_by_key for index in range(len(demand.pairs)))
+        return all(PairKey(demand.id, index) in self._traffic.flow_by_key for index in range(len(demand.pairs)))
 
     def take(self, demands: Sequence[Demand]) -> bool:
         """All of them, or none."""
@@ -83,7 +82,7 @@ class _Program:
     def _add(self, demand: Demand) -> int:
         """(1) sum(shares) >= 1 and (3) served[z] <= sum(live shares), by pair; (4) sum(p[z] * served[z]) >= target."""
         keys = [PairKey(demand.id, index) for index in range(len(demand.pairs))]
-        flows, solver, numbers = [self._flow_by_key[key] for key in keys], self.solver, itertools.count()
+        flows, solver, numbers = [self._traffic.flow_by_key[key] for key in keys], self.solver, itertools.count()
         columns = list(map(self._add_pair, keys, flows, map(needed_bps, demand.pairs)))
         places, taken = [[(column, next(numbers)) for column in own] for own in columns], solver.add_column(-1)
         for own in columns:
@@ -125,7 +124,7 @@ class _Program:
         self.solver.set_costs(list(costs), list(costs.values()))
         shares, wanted = self.solver.solve(time_limit_s=self._traffic.deadline.left_s).values or self._values, []
         for key, (bps, columns) in taken.items():
-            flow = self._flow_by_key[key]
+            flow = self._traffic.flow_by_key[key]
             own = ((route, shares[column]) for route, column in zip(flow.routes, columns, strict=True))
             wanted.append((flow.periods, tuple((route, round(share * bps)) for route, share in own if share > _NOISE)))
         fitted = zip(taken.items(), self._traffic.fitted(wanted), strict=True)

@@ -25,6 +25,7 @@ _NOTHING = Grant(0, ())
 class Shares:
     """A demand with no holding was granted nothing. The figures of a class other than guaranteed have its name."""
 
+    load_bps: Amounts
     holding_by_id: dict[str, Holding] = field(default_factory=dict)
     figures: dict[str, float] = field(default_factory=dict)
 
@@ -46,11 +47,11 @@ class Carrier:
         deadline: Deadline,
         allowed: Allowed | None = None,
     ) -> Shares:
-        shares, capacity_bps = Shares(), self.topology.capacity_bps
+        shares, capacity_bps = Shares(np.zeros_like(free_bps)), self.topology.capacity_bps
         scratch_bps = np.ceil(np.round(capacity_bps * self.scratch, 3)).astype(np.int64)
         for kind in CLASSES:
             if own := [demand for demand in demands if demand.traffic_class == kind]:
-                room_bps = np.maximum(free_bps - scratch_bps * (kind != "background"), 0)
+                room_bps = np.maximum(free_bps - shares.load_bps - scratch_bps * (kind != "background"), 0)
                 routes_of = partial(self._routes, allowed, kind)
                 is_open = allowed is None and self.candidates.generates
                 traffic = Traffic(self.topology, self.candidates, own, periods, room_bps, deadline, routes_of, is_open)
@@ -59,7 +60,7 @@ class Carrier:
                 prefix = "" if kind == "guaranteed" else f"{kind}_"
                 shares.figures |= {prefix + name: value for name, value in traffic.figures.items()}
                 held = Holdings(holdings, free_bps.shape)
-                free_bps = free_bps - held.crossings.whole_load(held.bps)
+                shares.load_bps += held.crossings.whole_load(held.bps)
         return shares
 
     def _routes(self, allowed: Allowed | None, kind: TrafficClass, ends: Ends) -> Sequence[Route]:

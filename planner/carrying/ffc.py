@@ -8,14 +8,13 @@ from pydantic import Field
 from wanloom.model.risks import bits
 from wanloom.planner.carrying.flow_lp import FlowProgram
 from wanloom.planner.carrying.traffic import Grant, Grants, Paths, Sharing, Traffic
-from wanloom.planner.options import Recovery, TunnelSelection
+from wanloom.planner.options import Recovery
 from wanloom.planner.topology import Route, Topology
 
 
 class Ffc(Sharing):
     """A failure is that of a link or a risk group. The paper bounds the tunnels that k can hit; here that is exact."""
 
-    tunnels: ClassVar[TunnelSelection] = "diverse"
     recovery: ClassVar[Recovery] = "rescale"
     gives_way: ClassVar[bool] = False
     refusal: ClassVar[str] = "no room is left for it on tunnels that survive k failures"

@@ -15,12 +15,11 @@ class MplsTe(Sharing):
 
     def allocate(self, traffic: Traffic) -> Grants:
         free_bps, grants = traffic.room_bps.copy(), Grants()
-        flow_by_key = {key: flow for flow in traffic.flows for key in flow.keys}
         pairs = (
             (PairKey(d.id, index), needed_bps(pair)) for d in traffic.demands for index, pair in enumerate(d.pairs)
         )
         for key, size in pairs:
-            if (flow := flow_by_key.get(key)) and not traffic.deadline.stops_work():
+            if (flow := traffic.flow_by_key.get(key)) and not traffic.deadline.stops_work():
                 reserved = Counter[Route]()
                 for bps in filter(None, ((size + number) // self.lsps for number in range(self.lsps))):
                     if route := traffic.route_within(flow.ends, free_bps[flow.span].min(0) >= bps, flow.routes):

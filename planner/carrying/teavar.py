@@ -14,7 +14,7 @@ from wanloom.model.risks import bits
 from wanloom.planner.carrying.flow_lp import FlowProgram
 from wanloom.planner.carrying.traffic import Grant, Grants, Paths, Sharing, Traffic
 from wanloom.planner.odds import Flags
-from wanloom.planner.options import Recovery, TunnelSelection
+from wanloom.planner.options import Recovery
 
 MAX_STATES = 1000
 _PRUNED_SHARE = 0.1  # Of 1 - beta.
@@ -29,7 +29,6 @@ Share = Annotated[float, BeforeValidator(lambda text: parse_share(str(text), per
 class Teavar(Sharing):
     """`loss` is the largest share that any pair goes short, the share of all bandwidth, or 0.9 and 0.1 of the two."""
 
-    tunnels: ClassVar[TunnelSelection] = "diverse"
     recovery: ClassVar[Recovery] = "rescale"
     gives_way: ClassVar[bool] = False
     refusal: ClassVar[str] = "at this beta its value at risk is all of its bandwidth; try a lower beta, or loss=total"

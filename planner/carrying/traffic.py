@@ -87,6 +87,10 @@ class Traffic:
         return flows
 
     @cached_property
+    def flow_by_key(self) -> dict[PairKey, Flow]:
+        return {key: flow for flow in self.flows for key in flow.keys}
+
+    @cached_property
     def crossings(self) -> Crossings:
         return Crossings([(flow.periods, route) for flow in self.flows for route in flow.routes], self.room_bps.shape)
 

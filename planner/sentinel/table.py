@@ -55,7 +55,7 @@ def reweighted(topology: Topology, holdings: Holdings, down: Down, method: Recov
     for flow, own in zip(flows, weights, strict=True):
         offers |= _by_pair(holdings, flow, own, live_bps)
     uses = [(pair, route, bps) for pair in sorted(offers) for route, bps in offers[pair]]
-    periods = [holdings.all[holdings.holding_by_pair[pair]].periods for pair, _, _ in uses]
+    periods = [holdings.owner(pair).periods for pair, _, _ in uses]
     offered = Crossings([(own, route) for own, (_, route, _) in zip(periods, uses, strict=True)], base_bps.shape)
     offered_bps = base_bps + offered.load(np.array([bps for *_, bps in uses], dtype=np.int64))
     for flow in (flow for flow, own in zip(flows, weights, strict=True) if not own):  # It takes its fallback.
@@ -74,7 +74,7 @@ def reweighted(topology: Topology, holdings: Holdings, down: Down, method: Recov
 def _flows(holdings: Holdings, short_pairs: list[int]) -> list[_Flow]:
     flows: dict[tuple[Ends, range], _Flow] = {}
     for pair in short_pairs:
-        key = holdings.wants[pair].ends, holdings.all[holdings.holding_by_pair[pair]].periods
+        key = holdings.wants[pair].ends, holdings.owner(pair).periods
         flow = flows.setdefault(key, _Flow(*key, tunnels_bps=holdings.traffic_by_ends[key[0]]))
         flow.pairs.append(pair)
         flow.bps += holdings.wants[pair].bps
@@ -169,7 +169,7 @@ def _reserved(
     holdings: Holdings, offers: dict[int, Reservations], live_bps: Amounts, free_bps: Amounts
 ) -> dict[int, Reservations]:
     """What a pair has and is to keep, and then in order of rank what fits of the rest."""
-    kept, spans = {}, {pair: holdings.all[holdings.holding_by_pair[pair]].claim.periods for pair in offers}
+    kept, spans = {}, {pair: holdings.owner(pair).claim.periods for pair in offers}
     for pair, offer in offers.items():
         wanted, kept[pair] = dict(offer), Counter[Route]()
         for route, bps in holdings.reservations(pair, live_bps):

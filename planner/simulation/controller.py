@@ -16,7 +16,7 @@ from wanloom.planner.crossings import Periods
 from wanloom.planner.deadline import Deadline
 from wanloom.planner.executor import Executor
 from wanloom.planner.finishing import failover_tables
-from wanloom.planner.holdings import Holding, Holdings
+from wanloom.planner.holdings import Holding
 from wanloom.planner.options import Recovery
 from wanloom.planner.recovery import Occupancy, recover
 from wanloom.planner.table_room import ByPair
@@ -42,12 +42,9 @@ class Controller:
         self._carried_bps = np.zeros((1, len(self.topology.hops)), np.int64)
         self._changes_by_table: dict[Down, dict[str, ByPair]] = {}
 
-    def is_carried(self, demand: Demand) -> bool:
-        return not self._scheme.promises or demand.traffic_class != "guaranteed"
-
     def arrive(self, demand: Demand) -> bool:
         """Whether it is admitted."""
-        if self.is_carried(demand):
+        if self._scheme.carries(demand):
             self._carried[demand.id] = demand
             return False
         reason = admit(self._search, demand, effort=self._scheme.options.effort)
@@ -73,9 +70,7 @@ class Controller:
             self._book.forget_obstacles()
         free_bps = self._occupancy.free_bps(NORMAL)
         shares = self._carrier.share(list(self._carried.values()), self._occupancy.periods, free_bps, Deadline())
-        self._holdings = shares.holding_by_id
-        held = Holdings(list(self._holdings.values()), free_bps.shape)
-        self._carried_bps = held.crossings.whole_load(held.bps)
+        self._holdings, self._carried_bps = shares.holding_by_id, shares.load_bps
         self._changes_by_table.clear()
         return {name: sum(self._granted_bps(name)) for name in self._carried}
 

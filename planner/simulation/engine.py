@@ -54,7 +54,7 @@ def trace(setting: Setting, scheme: Scheme, run: int) -> Trace:
 
 class _Run:
     def __init__(self, setting: Setting, scheme: Scheme, run: int) -> None:
-        network, self._setting = network_of(setting, run), setting
+        network, self._setting, self._scheme = network_of(setting, run), setting, scheme
         self._visits, self._changes = visits(setting, run), state_changes(setting, network, run)
         self._controller = Controller(network, scheme)
         self._index_by_id = {visit.demand.id: index for index, visit in enumerate(self._visits)}
@@ -120,7 +120,7 @@ class _Run:
             self._is_promised[index] = True
             self._grant(index, 1, now_s)
             self._losses.clear()
-        elif not controller.is_carried(demand):
+        elif not self._scheme.carries(demand):
             self._grant(index, 0, now_s)
         if kind <= _Kind.ARRIVAL and not self._is_round_due and now_s < self._setting.horizon_s:
             self._is_round_due = True

@@ -73,7 +73,7 @@ def run(
 ) -> None:
     """Plan, compile, verify and report in one go."""
     with reporting_errors(as_json=as_json), showing_progress() as progress:
-        demands = wanloom.read_demands(demands_file, network := wanloom.read_network(network_file))
+        network, demands = o.read_inputs(network_file, demands_file)
         planning = o.planning_from(context.params, network, demands)
         result = wanloom.run(
             network,
@@ -122,7 +122,7 @@ def plan(
 ) -> None:
     """Admit the demands that can be kept, schedule them and precompute recovery."""
     with reporting_errors(as_json=as_json), showing_progress() as progress:
-        demands = wanloom.read_demands(demands_file, network := wanloom.read_network(network_file))
+        network, demands = o.read_inputs(network_file, demands_file)
         planning = o.planning_from(context.params, network, demands)
         refuse_inputs([output], [network_file, demands_file, allocation])
         planned = wanloom.plan(network, demands, progress=progress, **planning)

@@ -13,7 +13,9 @@ from wanloom.compiler.compilation import PLAN_FILE
 from wanloom.compiler.settings import Settings
 from wanloom.errors import InputError, Problem, quote
 from wanloom.formats.allocation_file import read_allocation
+from wanloom.formats.demands_file import read_demands
 from wanloom.formats.moments import parse_moment
+from wanloom.formats.network_file import read_network
 from wanloom.formats.plan_file import read_plan
 from wanloom.model.demand import Demand
 from wanloom.model.network import Network
@@ -110,6 +112,11 @@ def parsed(parameters: dict[str, Any], name: str, parse: Callable[[Any], Any]) -
         return None if parameters[name] is None else parse(parameters[name])
     except ValueError as error:
         raise _bad_option(name, str(error)) from None
+
+
+def read_inputs(network_file: Path, demands_file: Path) -> tuple[Network, tuple[Demand, ...]]:
+    network = read_network(network_file)
+    return network, read_demands(demands_file, network)
 
 
 def planning_from(parameters: dict[str, Any], network: Network, demands: Sequence[Demand]) -> Planning:

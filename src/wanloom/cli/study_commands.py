@@ -60,7 +60,7 @@ def compare(
 ) -> None:
     """Plan with several schemes, and judge each by what it gives of what was requested."""
     with reporting_errors(as_json=as_json), showing_progress() as progress:
-        demands = wanloom.read_demands(demands_file, network := wanloom.read_network(network_file))
+        network, demands = o.read_inputs(network_file, demands_file)
         _check_output(output, studies.COMPARISON_FILES, network_file, demands_file, allocation)
         scores = wanloom.compare(
             network,
@@ -113,7 +113,7 @@ def simulate(
 ) -> None:
     """Let demands come and go while links fail, and measure what each scheme really delivers."""
     with reporting_errors(as_json=as_json), showing_progress() as progress:
-        demands = wanloom.read_demands(demands_file, network := wanloom.read_network(network_file))
+        network, demands = o.read_inputs(network_file, demands_file)
         _check_output(output, studies.SIMULATION_FILES, network_file, demands_file, matrices)
         times_s = {
             f"{name}_s": o.parsed(context.params, name, _parse_time)

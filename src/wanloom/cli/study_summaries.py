@@ -10,6 +10,7 @@ from wanloom.model.quantities import format_availability, format_bandwidth
 from wanloom.planner.scoring import Score, has_prices
 from wanloom.planner.simulation.estimates import Estimate
 from wanloom.planner.simulation.results import SchemeResult, Simulation
+from wanloom.report.summary import share_given
 
 _TARGETS_SHOWN = 12
 _UNIT_PRICE = "No demand has a price, so each Mbps costs 1."
@@ -23,7 +24,7 @@ def say_comparison(scores: Sequence[Score], demands: Sequence[Demand]) -> None:
             score.scheme,
             "yes" if score.promises else "no",
             f"{score.demands_meeting_target:,}",
-            f"{score.admitted_bps * 1000 // asked_bps / 10:.1f}%",
+            share_given(score.admitted_bps, asked_bps),
             f"{score.profit:,.2f}",
             f"{score.max_utilisation:.1%}",
             f"{score.rules:,}",

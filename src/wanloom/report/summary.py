@@ -36,12 +36,16 @@ def admission_lines(plan: Plan) -> list[str]:
 def _given(verb: str, asked: Sequence[PlannedDemand], remark: str) -> str:
     given = [demand for demand in asked if demand.admitted]
     asked_bps, given_bps = sum(each.asked_bps for each in asked), sum(each.bandwidth_bps for each in given)
-    # Rounded down, so that 100% means all of it.
-    share = f" ({given_bps * 1000 // asked_bps / 10:.1f}%)" if asked_bps else ""
+    share = f" ({share_given(given_bps, asked_bps)})" if asked_bps else ""
     return (
         f"{verb} {len(given):,} of {counted(len(asked), 'demand')}{remark}: "
         f"{format_bandwidth(given_bps)} of {format_bandwidth(asked_bps)}{share}."
     )
+
+
+def share_given(given_bps: float, asked_bps: float) -> str:
+    """Rounded down, so that 100% means all of it."""
+    return f"{given_bps * 1000 // asked_bps / 10:.1f}%"
 
 
 def what_it_gets(carried: PlannedDemand) -> str:
