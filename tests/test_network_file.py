@@ -56,6 +56,11 @@ def test_names_stay_text(tmp_path):
     assert list(read(tmp_path, CLEAN.replace("A", "NO").replace("C", "010")).site_by_name) == ["NO", "Bø", "010"]
 
 
+@pytest.mark.parametrize("name", ["Oslo -\u00a0West", '"Oslo,\u00a0NO"', "DC\u00a0#1"])
+def test_a_no_break_space_inside_a_name_stays(tmp_path, name):
+    assert name.strip('"') in read(tmp_path, CLEAN.replace(" C", f"\u00a0{name}")).site_by_name
+
+
 def test_parallel_links_get_their_own_names_and_a_pinned_tunnel_takes_each(tmp_path):
     network = read(tmp_path, CLEAN + "- {a: A, b: Bø, capacity: 1G, failure_probability: 0}\ntunnels:\n- [A, Bø, C]\n")
     assert [tunnel.links for tunnel in network.tunnels] == [("A-Bø", "Bø-C"), ("A-Bø-2", "Bø-C")]

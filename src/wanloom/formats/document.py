@@ -23,7 +23,6 @@ MAX_YAML_VALUES = 2_000_000
 MAX_DEPTH = 40
 _NULLS = ("", "~", "null", "Null", "NULL")
 _SYNTACTIC_SPACES = re.compile(r"(?:^|(?<=[-:,]))[ \u00a0\u202f]+", re.MULTILINE)
-"""Text that was copied from a web page has no-break spaces there, which YAML takes for letters."""
 _EXPECTED_BY_ERROR = {
     "model_type": "keys and values",
     "dict_type": "keys and values",
@@ -80,9 +79,9 @@ class YamlDocument(Document):
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        self.text = _SYNTACTIC_SPACES.sub(lambda spaces: " " * len(spaces[0]), self.text)
         self._value_count = 0
         try:
+            self.text = _with_plain_syntax(self.text)
             root = self._root
         except yaml.MarkedYAMLError as error:
             mark = error.problem_mark or error.context_mark
@@ -125,6 +124,19 @@ class YamlDocument(Document):
                     raise file_error(self.path, line, "bad-yaml", "<< must refer to keys and values")
                 merged = source | merged
         return {key: value for key, value in (merged | own).items() if value is not None}
+
+
+def _with_plain_syntax(text: str) -> str:
+    """Text from a web page has no-break spaces, which YAML takes for letters. Those inside a value stay."""
+    plain = _SYNTACTIC_SPACES.sub(lambda spaces: " " * len(spaces[0]), text)
+    if plain == text:
+        return text
+    characters = list(plain)
+    for token in yaml.scan(plain, yaml.BaseLoader):
+        if isinstance(token, yaml.ScalarToken):
+            span = slice(token.start_mark.index, token.end_mark.index)
+            characters[span] = text[span]
+    return "".join(characters)
 
 
 class JsonDocument(Document):
