@@ -5,7 +5,7 @@ import struct
 from typing import NamedTuple
 
 from wanloom.model.match import ICMP, ICMP6, NEIGHBOUR_DISCOVERY_TYPES, SCTP, TCP, UDP
-from wanloom.p4src.wire import ETHERTYPE_BY_FAMILY, ETHERTYPE_MPLS, ETHERTYPE_VLAN
+from wanloom.p4src.wire import ETHERTYPE_BY_FAMILY, ETHERTYPE_MPLS, ETHERTYPE_VLAN, RESERVED, VNI_RESERVED, VXLAN_PORT
 
 ARP = 0
 """The `family` of a packet that isn't IP."""
@@ -23,7 +23,10 @@ class Label(NamedTuple):
 
 
 class Packet(NamedTuple):
-    """For ICMP, `sport` is the type and `dport` the code. A `vlan` of 0 is no tag."""
+    """For ICMP, `sport` is the type and `dport` the code. A `vlan` of 0 is no tag.
+
+    A `vni` is only ever seen on a link of the model, and is not encoded.
+    """
 
     family: int
     src: int = 0
@@ -37,6 +40,8 @@ class Packet(NamedTuple):
     eth_src: int = 0x02_00_00_00_00_0A
     eth_dst: int = 0x02_00_00_00_00_0B
     labels: tuple[Label, ...] = ()
+    pcp: int = 0
+    vni: int | None = None
 
     @property
     def ethertype(self) -> int:
@@ -45,6 +50,14 @@ class Packet(NamedTuple):
     @property
     def is_neighbour_discovery(self) -> bool:
         return self.family == 6 and self.proto == ICMP6 and self.sport in NEIGHBOUR_DISCOVERY_TYPES
+
+    def queue(self, encap: str) -> int | None:
+        """The class bits of a packet on a link, or None if it has no label."""
+        if encap == "vlan":
+            return self.pcp if self.vlan else None
+        if encap == "vxlan":
+            return None if self.vni is None else RESERVED * bool(self.vni & VNI_RESERVED)
+        return self.labels[0].queue if self.labels else None
 
     def __str__(self) -> str:
         kind = ipaddress.IPv6Address if self.family == 6 else ipaddress.IPv4Address
@@ -62,7 +75,7 @@ def mac_number(text: str) -> int:
 def encode(packet: Packet, serial: int, size: int = 0) -> bytes:
     """A frame with valid checksums. It ends with `serial`, and is padded to `size` bytes."""
     head = packet.eth_dst.to_bytes(6) + packet.eth_src.to_bytes(6)
-    head += struct.pack("!HH", ETHERTYPE_VLAN, packet.vlan) if packet.vlan else b""
+    head += struct.pack("!HH", ETHERTYPE_VLAN, packet.pcp << 13 | packet.vlan) if packet.vlan else b""
     head += packet.ethertype.to_bytes(2)
     for index, label in enumerate(packet.labels, 1):
         head += (label.value << 12 | label.queue << 9 | (index == len(packet.labels)) << 8 | label.ttl).to_bytes(4)
@@ -79,9 +92,20 @@ def serial_of(frame: bytes) -> int | None:
     return int.from_bytes(frame[end - _SERIAL.size : end]) if start >= 0 and end <= len(frame) else None
 
 
-def queue_of(frame: bytes) -> int | None:
-    """The class bits of an untagged, labelled frame."""
-    return frame[16] >> 1 & 7 if int.from_bytes(frame[12:14]) == ETHERTYPE_MPLS else None
+def queue_of(frame: bytes, encap: str = "mpls") -> int | None:
+    """The class bits of a frame on a link, or None if it has no label."""
+    if encap == "vxlan":
+        return None if (vni := vni_of(frame)) is None else RESERVED * bool(vni & VNI_RESERVED)
+    ethertype = int.from_bytes(frame[12:14])
+    if encap == "vlan":
+        return frame[14] >> 5 if ethertype == ETHERTYPE_VLAN else None
+    return frame[16] >> 1 & 7 if ethertype == ETHERTYPE_MPLS else None
+
+
+def vni_of(frame: bytes) -> int | None:
+    """For VXLAN over untagged IPv4 with no options."""
+    is_vxlan = frame[12:15] == b"\x08\x00\x45" and frame[23] == UDP and int.from_bytes(frame[36:38]) == VXLAN_PORT
+    return int.from_bytes(frame[46:49]) if is_vxlan else None
 
 
 def _network_layer(packet: Packet, payload: bytes) -> bytes:

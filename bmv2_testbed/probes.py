@@ -5,10 +5,12 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from wanloom.bmv2_testbed.packets import ARP, Label, Packet, mac_number
+from wanloom.compiler.ranges import SLOT_BITS, slot_prefix
+from wanloom.compiler.settings import Settings
 from wanloom.model.match import ICMP, ICMP6, PROTOCOLS_WITH_PORTS, UDP, Alternative, Prefix
 from wanloom.model.network import Attachment
 from wanloom.model.plan import PairKey, Plan
-from wanloom.p4src.wire import LABEL_TTL, RESERVED
+from wanloom.p4src.wire import LABEL_TTL, RESERVED, SLOTS
 
 Pattern = Mapping[str, tuple[int, int]]
 """A set of packets: for some fields of `Packet`, and for "port", a value and a mask."""
@@ -25,6 +27,20 @@ class Probe(NamedTuple):
     site: str
     port: int
     packet: Packet
+
+
+class SlotBits(NamedTuple):
+    """Where a split is by address ranges: the bits of `field`, src or dst, that stand for the slot."""
+
+    field: str
+    shift: int
+
+    @property
+    def mask(self) -> int:
+        return SLOTS - 1 << self.shift
+
+    def put(self, address: int, slot: int) -> int:
+        return address & ~self.mask | slot << self.shift
 
 
 def width_of(field: str, family: int) -> int:
@@ -63,8 +79,10 @@ def corners(probe: Probe, pattern: Pattern) -> list[Probe]:
 class Probes:
     """Probes for a plan. `typical` has one for each alternative of each admitted pair."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, settings: Settings | None = None) -> None:
         self._plan = plan
+        self._settings = settings = settings or Settings()
+        self.slot_bits_by_probe: dict[Probe, SlotBits] = {}
         self._claims: dict[tuple[str, int], list[tuple[Pattern, PairKey]]] = defaultdict(list)
         self.pattern_by_probe: dict[Probe, Pattern] = {}
         self.typical: dict[PairKey, list[Probe]] = defaultdict(list)
@@ -76,15 +94,24 @@ class Probes:
                 self._claims[probe.site, probe.port].append((pattern, key))
                 self.pattern_by_probe[probe] = pattern
                 self.typical[key].append(probe)
+                if settings.split == "ranges" and (found := slot_prefix(form)):
+                    shift = found[1].max_prefixlen - found[1].prefixlen - SLOT_BITS
+                    self.slot_bits_by_probe[probe] = SlotBits(found[0], shift)
+
+    def slot_bits(self, probe: Probe) -> SlotBits | None:
+        """Those of the narrowest alternative that the probe is in."""
+        if probe in self.slot_bits_by_probe or not self.slot_bits_by_probe:
+            return self.slot_bits_by_probe.get(probe)
+        key = self.owner(probe)
+        own = (each for each in (self.typical[key] if key else ()) if _is_in(probe.packet, self.pattern_by_probe[each]))
+        return min(filter(None, map(self.slot_bits_by_probe.get, own)), key=lambda bits: bits.shift, default=None)
 
     def owner(self, probe: Probe) -> PairKey | None:
         packet = probe.packet
         if packet.labels or packet.is_neighbour_discovery:
             return None
         for pattern, key in self._claims.get((probe.site, probe.port), ()):
-            if all(
-                field == "port" or getattr(packet, field) & mask == value for field, (value, mask) in pattern.items()
-            ):
+            if _is_in(packet, pattern):
                 return key
         return None
 
@@ -98,6 +125,9 @@ class Probes:
             changed = packet._replace(src=packet.src ^ number % 65521, dst=packet.dst ^ number % 241)
             if packet.proto not in (ICMP, ICMP6):
                 changed = changed._replace(sport=1024 + number % 60000, dport=5001 + number % 251)
+            if bits := self.slot_bits_by_probe.get(probe):  # An odd step comes to every slot, and spreads any few.
+                address = bits.put(getattr(changed, bits.field), number // len(probes) * 159 % SLOTS)
+                changed = changed._replace(dst=address) if bits.field == "dst" else changed._replace(src=address)
             return forced(probe._replace(packet=changed), self.pattern_by_probe[probe])
 
         return list(dict.fromkeys(map(varied, range(count))))
@@ -122,11 +152,17 @@ class Probes:
                     ),
                     claimed._replace(vlan=claimed.vlan % 4094 + 1),
                 ]
-                if site.name in label_by_site:
+                if site.name in label_by_site and self._settings.encap == "vlan":
+                    packets.append(claimed._replace(vlan=label_by_site[site.name], pcp=RESERVED))
+                elif site.name in label_by_site:
                     # Untagged too, as on a link: nothing stops a host on a tagged port from sending that.
                     labels = (Label(label_by_site[site.name], RESERVED, LABEL_TTL),)
                     packets += (claimed._replace(labels=labels, vlan=vlan) for vlan in sorted({claimed.vlan, 0}))
                 yield from (probe for each in packets if not self.owner(probe := v4._replace(packet=each)))
+
+
+def _is_in(packet: Packet, pattern: Pattern) -> bool:
+    return all(field == "port" or getattr(packet, field) & mask == value for field, (value, mask) in pattern.items())
 
 
 def _plain(site: str, attachment: Attachment, family: int) -> Probe:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from wanloom.bmv2_testbed.model.verifier import ModelVerifier
 from wanloom.bmv2_testbed.scenarios import Scenario, Verification, further_failures, planned_failures
 from wanloom.compiler.bundle import Bundle
-from wanloom.errors import CheckError, InputError, MissingToolError, Problem, SwitchError, counted, quote
+from wanloom.errors import CheckError, InputError, MissingToolError, Problem, SwitchError, counted, listed, quote
 from wanloom.progress import Progress
 
 TARGET_BY_BACK_END = {"ovs": "ovs", "bmv2": "p4"}
@@ -49,8 +49,9 @@ def verify_bundle(bundle: Bundle, on: str, sample: int | None, progress: Progres
             found = [Scenario((), [str(error)])]
         _merge(scenarios, found, f"{target} files, ", count_packets=on == "model")
     method = [
-        f"The model ran the {' and '.join(bundle.manifest.targets)} files for every pair and hash slot in "
-        f"{counted(len(scenarios), 'state')}, and tried every backup of every tunnel."
+        f"The model ran the {listed(bundle.manifest.targets)} files for every pair and hash slot in "
+        f"{counted(len(scenarios), 'state')}, and tried every backup of every tunnel.",
+        *(f"Not expressed, so not verified, on {omission}." for omission in bundle.manifest.omissions),
     ]
     if on != "model":
         # A state that only the model has seen is listed only if it failed there.
@@ -71,7 +72,7 @@ def _verify_live(bundle: Bundle, on: str, sample: int | None, scenarios: Scenari
         failures = [down for down in failures if down in chosen]
     try:
         with contextlib.ExitStack() as stack:
-            wan = start_wan(stack, on, bundle.plan.network)
+            wan = start_wan(stack, on, bundle.plan.network, encap=bundle.manifest.settings.encap)
             wan.load(bundle, progress)
             live = verifier.LiveVerifier(bundle, wan)
             _merge(scenarios, live.run(failures, progress), "with packets, ", count_packets=True)

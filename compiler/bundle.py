@@ -3,11 +3,13 @@
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property, partial
 from pathlib import Path
 
 from wanloom.compiler.compilation import MANIFEST_FILE, PLAN_FILE, TARGETS, VERIFICATION_FILE, completed
+from wanloom.compiler.lowering import Earlier, lower
 from wanloom.compiler.manifest import BUNDLE_FORMAT, Manifest
-from wanloom.compiler.program import SwitchState
+from wanloom.compiler.program import SwitchProgram, SwitchState
 from wanloom.compiler.states import SwitchStates
 from wanloom.errors import InputError
 from wanloom.formats.document import JsonDocument
@@ -34,6 +36,15 @@ class Bundle:
     def require_sound_plan(self) -> None:
         if self.plan_faults:
             raise failed_check(self.plan_faults)
+
+    @property
+    def as_earlier(self) -> Earlier:
+        return Earlier(self.plan, self.manifest.sites)
+
+    @cached_property
+    def programs(self) -> dict[str, SwitchProgram]:
+        """By site, with the numbers of the manifest."""
+        return {each.site.name: each for each in lower(self.plan, self.manifest.settings, self.as_earlier)}
 
     def known_links(self, links: Iterable[str]) -> frozenset[str]:
         """Raises InputError for a name that is no link's."""
@@ -92,7 +103,13 @@ class Rules:
         ingresses = [site for site in bundle.manifest.sites if site.pairs]
         self._bundle = bundle
         self._states = {site.name: SwitchStates(bundle.plan, site) for site in ingresses}
-        self._writers = {site: TARGETS[target].writer(site, folders[site], settings) for site in self._states}
+        self._writers = {
+            site: TARGETS[target].writer(site, folders[site], settings, partial(self._program, site))
+            for site in self._states
+        }
+
+    def _program(self, site: str) -> SwitchProgram:
+        return self._bundle.programs[site]
 
     def direct(self, down: Iterable[str], sites: Collection[str] | None = None) -> Round:
         """For every ingress, or just `sites`, the writes to that state from whichever it is in."""

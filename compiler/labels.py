@@ -1,23 +1,27 @@
 """Labels. Each is local to a switch, and stands for the rest of a walk with its backups."""
 
 from collections import defaultdict
+from collections.abc import Hashable, Mapping
 
+from wanloom.compiler.numbering import Numbers
 from wanloom.compiler.program import Delivery, Exit, Swap
+from wanloom.compiler.settings import Settings
 from wanloom.errors import CheckError, quote
 from wanloom.model.network import Attachment, Tunnel
 from wanloom.model.plan import Plan
+from wanloom.p4src.wire import LABELS_BY_ENCAP
 
 
 class Labels:
     """Gives labels out from the end of a walk backwards, so walks with the same remainder meet in the same ones."""
 
-    def __init__(self, plan: Plan, label_range: tuple[int, int]) -> None:
+    def __init__(self, plan: Plan, settings: Settings, numbers_by_site: Mapping[str, Numbers]) -> None:
         self.swaps: dict[str, list[Swap]] = defaultdict(list)
         self.deliveries: dict[str, list[Delivery]] = defaultdict(list)
-        self.arrival_ports: dict[str, set[int]] = defaultdict(set)
+        self.arrivals: dict[str, set[tuple[int, int]]] = defaultdict(set)
         self._plan = plan
-        self._first, self._last = label_range
-        self._label_by_meaning: dict[str, dict[object, int]] = defaultdict(dict)
+        self._settings = settings
+        self._numbers_by_site = numbers_by_site
         self._ends_by_hop = {
             (site, link.name): (port, link.far_end(site), link.port_at(link.far_end(site)).number)
             for (site, port), link in plan.network.link_by_port.items()
@@ -26,7 +30,7 @@ class Labels:
 
     def of_tunnel(self, name: str, attachment: Attachment, family: int) -> int:
         """The label, on the tunnel's first switch, that leads through it to `attachment`."""
-        tunnel = self._plan.tunnels[name]
+        tunnel, family = self._plan.tunnels[name], family if self._settings.encap == "mpls" else 0
         label = self._delivery(tunnel.sites[-1], attachment, family)
         for site, link in zip(tunnel.sites[-2::-1], tunnel.links[::-1], strict=True):
             via = self._plan.backup(name, site, link)
@@ -45,7 +49,7 @@ class Labels:
 
     def _exit(self, site: str, link: str, label: int) -> Exit:
         port, far_end, far_port = self._ends_by_hop[site, link]
-        self.arrival_ports[far_end].add(far_port)
+        self.arrivals[far_end].add((far_port, label))
         return Exit(port, label)
 
     def _swap(self, site: str, way_out: Exit, backup: Exit | None) -> int:
@@ -60,13 +64,12 @@ class Labels:
             self.deliveries[site].append(Delivery(label, family, attachment))
         return label
 
-    def _label(self, site: str, meaning: object) -> tuple[int, bool]:
-        given = self._label_by_meaning[site]
-        if meaning in given:
-            return given[meaning], False
-        given[meaning] = label = self._first + len(given)
-        if label > self._last:
-            raise CheckError(
-                f"site {quote(site)} needs more labels than {self._first}-{self._last} holds; widen --labels"
-            )
-        return label, True
+    def _label(self, site: str, meaning: Hashable) -> tuple[int, bool]:
+        numbers, (first, last), encap = self._numbers_by_site[site], self._settings.labels, self._settings.encap
+        is_new = meaning not in numbers.given
+        if not first <= (label := numbers.of(meaning)) <= last:
+            is_all = (first, last) == LABELS_BY_ENCAP[encap] and encap != "mpls"
+            mend = f"that is all that --encap {encap} has room for, so use mpls" if is_all else "widen --labels"
+            beside = ", beside those of the earlier bundle" if numbers.earlier else ""
+            raise CheckError(f"site {quote(site)} needs more labels than {first}-{last} holds{beside}; {mend}")
+        return label, is_new

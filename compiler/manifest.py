@@ -26,6 +26,7 @@ class PairEntry(Record):
     id: int
     demand: Name
     pair: int
+    demand_number: int
 
 
 class StartEntry(Record):
@@ -74,13 +75,21 @@ class SiteEntry(Record):
     swaps: tuple[SwapEntry, ...]
     deliveries: tuple[DeliveryEntry, ...]
 
+    @classmethod
+    def empty(cls) -> "SiteEntry":
+        return cls(name="-", folder="-", tables=(), pairs=(), starts=(), splits=(), limits=(), swaps=(), deliveries=())
+
 
 class Manifest(Record):
-    """`files` are the ones that a later compilation into the same folder may replace."""
+    """`files` are the ones that a later compilation into the same folder may replace.
+
+    `omissions` say what a target could not express.
+    """
 
     format: Literal[1]
     targets: tuple[str, ...] = Field(min_length=1)
     settings: Settings
+    omissions: tuple[str, ...] = ()
     files: tuple[Annotated[str, AfterValidator(_inside_bundle)], ...]
     sites: tuple[SiteEntry, ...]
 
@@ -94,7 +103,10 @@ def site_entry(program: SwitchProgram, folder: str) -> SiteEntry:
         name=program.site.name,
         folder=folder,
         tables=tuple(program.table_by_number),
-        pairs=tuple(PairEntry(id=each.id, demand=each.key.demand, pair=each.key.pair) for each in program.ingresses),
+        pairs=tuple(
+            PairEntry(id=each.id, demand=each.key.demand, pair=each.key.pair, demand_number=each.demand_number)
+            for each in program.ingresses
+        ),
         starts=tuple(
             StartEntry(
                 id=each.id, tunnel=each.tunnel, attachment=each.attachment, labels=tuple(each.label_by_family.values())

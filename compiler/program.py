@@ -1,10 +1,11 @@
 """The switch program: what each site's switch does, with every label, weight and failover decided.
 
-Ids count from 1 on each switch. A target only translates this.
+Ids are local to a switch, and above 0. A target only translates this.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from wanloom.model.match import Alternative
@@ -37,6 +38,8 @@ class Ingress:
 
     id: int
     key: PairKey
+    demand_number: int
+    """The same on every switch."""
     attachment: Attachment
     forms: tuple[tuple[int, Alternative], ...]
     """Its match, as IP versions with alternatives that name a protocol wherever they have a port."""
@@ -83,7 +86,7 @@ class Swap:
 
 @dataclass(frozen=True)
 class Delivery:
-    """Pop a label, and hand the packet to an attachment."""
+    """Pop a label, and hand the packet to an attachment. Only MPLS tells IP versions apart; elsewhere it is 0."""
 
     label: int
     family: int
@@ -97,21 +100,27 @@ class SwitchProgram:
     starts: tuple[Start, ...]
     table_by_number: Mapping[int, Table]
     """The normal table, and the failover tables that concern this switch."""
+    id_by_split: Mapping[Split, int]
+    """Of the splits in those tables. Equal ones share an id."""
     swaps: tuple[Swap, ...]
     deliveries: tuple[Delivery, ...]
-    arrival_ports: tuple[int, ...]
-    """Labels are accepted on these ports alone, so a host can't choose its own tunnel or queue."""
+    arrivals: frozenset[tuple[int, int]]
+    """The (port, label) by which packets come from other switches."""
+    link_ports: tuple[int, ...]
+
+    @property
+    def arrival_ports(self) -> list[int]:
+        """Labels are accepted on these ports alone, so a host can't choose its own tunnel or queue."""
+        return sorted({port for port, _ in self.arrivals})
+
+    @cached_property
+    def ingress_by_id(self) -> dict[int, Ingress]:
+        return {ingress.id: ingress for ingress in self.ingresses}
 
     @property
     def limits(self) -> list[Limit]:
         found = (limit for table in self.table_by_number.values() for limit in table.limit_by_use.values())
         return list(dict.fromkeys(limit for limit in found if limit))
-
-    @property
-    def id_by_split(self) -> dict[Split, int]:
-        """Equal splits share an id."""
-        splits = (split for table in self.table_by_number.values() for split in table.split_by_ingress.values())
-        return {split: number for number, split in enumerate(dict.fromkeys(splits), 1)}
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,13 @@
 """The room that wanloom's rules may take on a switch, so that they can live beside a controller's own."""
 
-from typing import Annotated, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationError, model_validator
 
 from wanloom.errors import InputError
 from wanloom.formats.document import schema_problems
 from wanloom.model.record import Record
-from wanloom.p4src.wire import FIRST_LABEL, LAST_LABEL
+from wanloom.p4src.wire import LABELS_BY_ENCAP, LAST_LABEL
 
 TABLE_COUNT = 7
 _LAST_TABLE = 253  # Open vSwitch keeps table 254 for itself.
@@ -15,11 +15,13 @@ _LAST_TABLE = 253  # Open vSwitch keeps table 254 for itself.
 _Table = Annotated[int, Field(ge=0, le=_LAST_TABLE)]
 _GroupId = Annotated[int, Field(ge=0, le=0xFFFFFF00)]
 _MeterId = Annotated[int, Field(ge=1, le=0xFFFF0000)]
-_Label = Annotated[int, Field(ge=FIRST_LABEL, le=LAST_LABEL)]
 
 
 class Settings(Record):
     """Ranges include both ends. All but `labels` concern OpenFlow alone.
+
+    `encap` is how labels travel, and `labels` then default to all that a VLAN tag or a VNI holds. `split` is by a hash
+    of each flow, or by ranges of addresses for switches that have no weighted groups.
 
     One flow in `entry_table` hands packets to wanloom's seven tables, from `first_table` on. What no pair claims goes
     to the table `fall_through`, or with None back to the entry table's flows below `entry_priority`. Flows carry
@@ -32,12 +34,34 @@ class Settings(Record):
     first_table: int = Field(default=100, ge=1, le=_LAST_TABLE + 1 - TABLE_COUNT)
     group_ids: tuple[_GroupId, _GroupId] = (1_000_000, 3_999_999)
     meter_ids: tuple[_MeterId, _MeterId] = (10_000, 59_999)
-    labels: tuple[_Label, _Label] = (1000, LAST_LABEL)
+    labels: tuple[int, int] = (1000, LAST_LABEL)
     cookie: int = Field(default=0x77616E6C6F6F6D00, ge=1, le=2**64 - 3)
+    encap: Literal["mpls", "vlan", "vxlan"] = "mpls"
+    split: Literal["hash", "ranges"] = "hash"
 
     @property
     def tables(self) -> range:
         return range(self.first_table, self.first_table + TABLE_COUNT)
+
+    def holds_id(self, kind: str, number: int) -> bool:
+        """Whether a number is among wanloom's "groups" or "meters"."""
+        first, last = self.group_ids if kind == "groups" else self.meter_ids
+        return first <= number <= last
+
+    def misfit_with(self, other: "Settings") -> str | None:
+        """A setting by which rules with these and with the other can't share a switch. A range may end elsewhere."""
+        for name in Settings.model_fields:
+            own, theirs = getattr(self, name), getattr(other, name)
+            if (own[0] != theirs[0]) if isinstance(own, tuple) else own != theirs:
+                return name
+        return None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_labels(cls, values: Any) -> Any:
+        if isinstance(values, dict) and values.get("encap") in ("vlan", "vxlan"):
+            return {"labels": LABELS_BY_ENCAP[values["encap"]], **values}
+        return values
 
     @model_validator(mode="after")
     def _check_ranges(self) -> Self:
@@ -52,6 +76,9 @@ class Settings(Record):
         ):
             if first > last:
                 raise ValueError(f"{name} ends before it starts")
+        lowest, highest = LABELS_BY_ENCAP[self.encap]
+        if self.labels[0] < lowest or self.labels[1] > highest:
+            raise ValueError(f"labels must lie in {lowest}-{highest} with the encap {self.encap}")
         return self
 
     @classmethod

@@ -3,6 +3,7 @@
 from collections.abc import Set
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 from wanloom.compiler.manifest import SiteEntry
 from wanloom.compiler.program import SwitchState
@@ -10,6 +11,14 @@ from wanloom.compiler.weights import split_of
 from wanloom.errors import CheckError, quote
 from wanloom.model.plan import NORMAL, PairKey, Plan
 from wanloom.model.rates import live_reservations, pair_rates
+
+
+class Use(NamedTuple):
+    """A pair's id, and one of its tunnels with the id of its start."""
+
+    pair: int
+    start: int
+    tunnel: str
 
 
 class SwitchStates:
@@ -38,15 +47,35 @@ class SwitchStates:
         Here no reservation is above what it was, nor above what it will be. So switches may come here in any order,
         and once all have, they may settle in any order.
         """
-        holds = []
-        for ingress, key in self._key_by_ingress.items():
-            old, new = self._usable_bps(key, before), self._usable_bps(key, down)
-            holds += [(ingress, self._start_of(key, tunnel)) for tunnel in new if new[tunnel] > old.get(tunnel, 0)]
+        old, new = self.usable_bps(before), self.usable_bps(down)
+        holds = ((use.pair, use.start) for use, bps in new.items() if bps > old.get(use, 0))
         return replace(self.settled(down), holds=tuple(holds))
 
-    def _usable_bps(self, key: PairKey, down: Set[str]) -> dict[str, float]:
-        live = live_reservations(self._plan, key, self._plan.active_table(down), down)
-        return {tunnel: min(bps, self._plan.pair_by_key[key].bandwidth_bps) for tunnel, bps in live.items()}
+    def usable_bps(self, down: Set[str]) -> dict[Use, float]:
+        """The most that each pair can send reserved on each tunnel in a state."""
+        return self._usable_bps(self._plan.active_table(down), down)
+
+    def in_table(self, table: int) -> dict[Use, float] | None:
+        """The same with that table active and nothing rewritten, or None if the switch has no such table."""
+        return self._usable_bps(table, self._plan.down_by_table[table]) if table in self._site.tables else None
+
+    def most_bps(self) -> dict[Use, float]:
+        """The same for whichever state gives most."""
+        most: dict[Use, float] = {}
+        for ingress, key in self._key_by_ingress.items():
+            pair = self._plan.pair_by_key[key]
+            for reservations in (pair.reserved_bps, *self._plan.changes_by_pair[key].values()):
+                for tunnel, bps in reservations.items():
+                    use = Use(ingress, self._start_of(key, tunnel), tunnel)
+                    most[use] = max(most.get(use, 0), min(bps, pair.bandwidth_bps))
+        return most
+
+    def _usable_bps(self, table: int, down: Set[str]) -> dict[Use, float]:
+        return {
+            Use(ingress, self._start_of(key, tunnel), tunnel): min(bps, self._plan.pair_by_key[key].bandwidth_bps)
+            for ingress, key in self._key_by_ingress.items()
+            for tunnel, bps in live_reservations(self._plan, key, table, down).items()
+        }
 
     def _start_of(self, key: PairKey, tunnel: str) -> int:
         way = (tunnel, str(self._plan.pair_by_key[key].dst_attachment))

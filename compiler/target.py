@@ -1,10 +1,11 @@
 """What every target provides."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
+from wanloom.compiler.book import RuleBook
 from wanloom.compiler.ports import port_uses
 from wanloom.compiler.program import SwitchProgram, SwitchState
 from wanloom.compiler.settings import Settings
@@ -17,10 +18,14 @@ from wanloom.p4src import wire
 
 @dataclass(frozen=True)
 class Emitted:
-    """A target's files, by their path in its folder, and how many rules of each kind each site got."""
+    """A target's files, by their path in its folder, and how many rules of each kind each site got.
+
+    `omissions` say what the target could not express.
+    """
 
     text_by_name: dict[str, str]
     counts_by_site: dict[str, dict[str, int]]
+    omissions: Sequence[str] = ()
 
 
 class Writer(Protocol):
@@ -33,14 +38,19 @@ class Writer(Protocol):
 class Target(Protocol):
     own_files: Sequence[str]
     """The names in the target's folder that are no site's."""
+    encaps: Sequence[str]
+    splits: Sequence[str]
+    """The values of these settings that it can be compiled with."""
 
     def emit(
         self, plan: Plan, programs: Sequence[SwitchProgram], settings: Settings, folder_by_site: Mapping[str, str]
     ) -> Emitted:
         """Raises CheckError if a program does not fit."""
 
-    def writer(self, site: str, folder: Path, settings: Settings) -> Writer:
+    def writer(self, site: str, folder: Path, settings: Settings, program: Callable[[], SwitchProgram]) -> Writer:
         """`folder` is the site's folder in a bundle. Pointer writes are read from there."""
+
+    def book(self, site: str, settings: Settings) -> RuleBook: ...
 
 
 def require_rule_limit(site: Site, count: int, kind: str) -> None:

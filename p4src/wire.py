@@ -20,5 +20,14 @@ ETHERTYPE_BY_FAMILY = {4: 0x0800, 6: 0x86DD}
 ETHERTYPE_MPLS = 0x8847
 ETHERTYPE_VLAN = 0x8100
 
+# A VNI is a demand's number in 12 bits, and a tunnel's in 12: one bit for reserved traffic, and the label.
+VXLAN_PORT = 4789
+VNI_DEMAND_SHIFT = 12
+VNI_LAST_DEMAND = 0xFFF
+VNI_RESERVED = 0x800
+VNI_LAST_LABEL = 0x7FF
+
+LABELS_BY_ENCAP = {"mpls": (FIRST_LABEL, LAST_LABEL), "vlan": (2, 4094), "vxlan": (1, VNI_LAST_LABEL)}
+
 CPU_PORT = 510
 """Of a P4 switch, and the first of the port numbers that it can't give to a cable."""

@@ -1,5 +1,6 @@
 """Every text that wanloom emits is laid out here. Python computes the values."""
 
+import json
 import shlex
 from functools import cache
 
@@ -17,6 +18,7 @@ def _environment() -> jinja2.Environment:
         keep_trailing_newline=True,
     )
     environment.filters["shell"] = lambda value: shlex.quote(str(value))
+    environment.filters["quoted"] = lambda value: json.dumps(str(value), ensure_ascii=False)
     return environment
 
 

@@ -16,10 +16,10 @@ on_both = pytest.mark.parametrize("on", BACK_ENDS)
 
 
 @contextlib.contextmanager
-def switches(folder, on, *, loaded=True):
+def switches(folder, on, *, loaded=True, **options):
     bundle = read_bundle(folder)
     with contextlib.ExitStack() as stack:
-        wan = start_wan(stack, on, bundle.plan.network)
+        wan = start_wan(stack, on, bundle.plan.network, encap=bundle.manifest.settings.encap, **options)
         if loaded:
             wan.load(bundle, silent)
         yield bundle, wan

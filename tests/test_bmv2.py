@@ -49,12 +49,12 @@ def test_counters_count_each_pair_and_each_tunnel(bundle):
         flows = Probes(opened.plan).flows(PairKey("replication", 0), 300)
         first_links = [trace.steps[0].hop.link for trace in Traffic(wan).send(flows, [()] * 300)]
         oslo, switch = opened.manifest.sites[0], wan.switches["Oslo"]
-        counts = {pair.demand: switch.count("pair_counter", pair.id) for pair in oslo.pairs}
+        counts = {pair.demand: switch.counts("pair_counter", [pair.id])[0] for pair in oslo.pairs}
         assert counts == {"web": (0, 0), "voice": (0, 0), "replication": (300, 300 * len(encode(flows[0].packet, 0)))}
         by_link = {
             opened.plan.tunnels[s.tunnel].links[0]: n
             for s in oslo.starts
-            if (n := switch.count("tunnel_counter", s.id)[0])
+            if (n := switch.counts("tunnel_counter", [s.id])[0][0])
         }
         assert by_link == {link: first_links.count(link) for link in ("inland", "rail-1")}
 

@@ -56,7 +56,7 @@ def test_bad_input_exits_2_and_leaves_earlier_output(bundle, tmp_path):
         (["verify", ".", "--on", "paper"], '"paper" is no back end'),
         (["rules", ".", "--down", "rail1"], 'did you mean "rail-1"?'),
         (["rules", ".", "--site", "oslo"], 'did you mean "Oslo"?'),
-        (["compile", "plan.json", "-o", ".", "--labels", "1-5"], "labels is"),
+        (["compile", "plan.json", "-o", ".", "--labels", "1-5"], "labels must lie in 16-1048575"),
         (["compile", "plan.json", "-o", ".", "--entry-table", "200"], "entry_table must be below first_table"),
         (["plan", *ABILENE, "-o", "x.json", "--overhead", "2"], "--overhead"),
         (["plan", *ABILENE, "-o", "ovs"], "can't write here"),

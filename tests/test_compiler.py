@@ -12,21 +12,26 @@ from tests.support import GOLDEN, as_json, demand, link, network, snapshot, two_
 from wanloom.bmv2_testbed.model.verifier import model_wan
 from wanloom.bmv2_testbed.probes import Probes
 from wanloom.compiler.bundle import Rules, read_bundle
-from wanloom.compiler.compilation import TARGETS
+from wanloom.compiler.compilation import DEFAULT_TARGETS, TARGETS
 from wanloom.compiler.lowering import lower
 from wanloom.compiler.weights import apportion
 from wanloom.model.plan import PairKey
 from wanloom.p4src.wire import RESERVED
 
 
-def compiled(plan, folder):
-    return read_bundle(wanloom.compile_bundle(plan, folder).folder)
+def compiled(plan, folder, target, **settings):
+    return read_bundle(
+        wanloom.compile_bundle(plan, folder, targets=[target], settings=wanloom.Settings(**settings)).folder
+    )
 
 
-@pytest.mark.parametrize("target", TARGETS)
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize(
+    ("seed", "target"), [(n, t) for t in TARGETS for n in range(24 if t in DEFAULT_TARGETS else 4)]
+)
 def test_emitted_rules_spread_traffic_as_the_reference_says_in_any_state(seed, target, tmp_path):
-    bundle = compiled(wanloom.Plan.model_validate(foreign_plan(seed)) if seed % 2 else random_plan(seed), tmp_path)
+    bundle = compiled(
+        wanloom.Plan.model_validate(foreign_plan(seed)) if seed % 2 else random_plan(seed), tmp_path, target
+    )
     plan, wan, rules, probes = (
         as_json(bundle.plan),
         model_wan(bundle, target),
@@ -58,10 +63,10 @@ def test_random_bundles_verify_on_the_model(seed, tmp_path):
     assert [fault for scenario in wanloom.verify(tmp_path, on="model").scenarios for fault in scenario.faults] == []
 
 
-@pytest.mark.parametrize("target", TARGETS)
+@pytest.mark.parametrize("target", DEFAULT_TARGETS)
 @pytest.mark.parametrize("seed", range(10))
 def test_staged_writes_never_overbook_a_link_in_any_order_of_sites(seed, target, tmp_path):
-    bundle = compiled(random_plan(4 * seed), tmp_path)
+    bundle = compiled(random_plan(4 * seed), tmp_path, target)
     plan, wan, rules, probes = bundle.plan, model_wan(bundle, target), Rules(bundle, target), Probes(bundle.plan)
     chance, before = random.Random(seed), frozenset()
 
@@ -117,7 +122,7 @@ def test_a_table_holds_just_the_pairs_whose_rates_differ_and_equal_splits_share_
         [demand("x", "A", "B", 1, 0.9), demand("y", "A", "B", 2, 0.9), demand("z", "A", "C", 1, 0.9)],
         recovery="none",
     )
-    program = lower(plan, (16, 99))[0]
+    program = lower(plan, wanloom.Settings())[0]
     assert list(program.table_by_number[plan.active_table({"AB"})].split_by_ingress) == [1, 2]
     normal = program.table_by_number[0].split_by_ingress
     assert normal[1] == normal[2] != normal[3]
@@ -125,7 +130,7 @@ def test_a_table_holds_just_the_pairs_whose_rates_differ_and_equal_splits_share_
 
 def test_walks_with_the_same_remainder_share_a_label():
     wan = network(*(link(source, "M") for source in "ABC"), link("M", "Z"))
-    programs = lower(wanloom.plan(wan, [demand(source, source, "Z", 1, 0.9) for source in "ABC"]), (16, 99))
+    programs = lower(wanloom.plan(wan, [demand(source, source, "Z", 1, 0.9) for source in "ABC"]), wanloom.Settings())
     assert {each.site.name: len(each.swaps) + len(each.deliveries) for each in programs} == dict.fromkeys("ABCMZ", 1)
 
 

@@ -35,7 +35,11 @@ class Ground:
             progress,
         )
         self.state = State(down, down)
-        self.judge, self.probes, self.traffic = Judge(bundle.plan), Probes(bundle.plan), Traffic(wan)
+        self.judge, self.probes, self.traffic = (
+            Judge(bundle.plan),
+            Probes(bundle.plan, bundle.manifest.settings),
+            Traffic(wan),
+        )
         self.rules = Rules(bundle, wan.target)
         wan.set_links(down, up=False)
         wan.apply(self.rules.direct(down))

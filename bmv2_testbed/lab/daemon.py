@@ -26,8 +26,15 @@ class Lab:
         self._settings = settings
         self._bundle = bundle = read_bundle(Path(settings["folder"]))
         captures = capture_files(bundle, Path(settings["capture"])) if settings["capture"] else None
-        self._wan = wan = start_wan(stack, settings["on"], bundle.plan.network, settings["delay_by_link"])
-        wan.load(bundle, silent, settings["scale"])
+        self._wan = wan = start_wan(
+            stack, settings["on"], bundle.plan.network, settings["delay_by_link"], encap=bundle.manifest.settings.encap
+        )
+        self._inventory = wan.folder / "inventory.yaml" if settings["empty"] else None
+        if self._inventory:
+            self._inventory.write_text(wan.inventory(), encoding="utf-8")
+            wan.let_go()
+        else:
+            wan.load(bundle, silent, settings["scale"])
         wan.shape(settings["scale"])
         self._hosts = Hosts(
             stack, bundle.plan, CapturingWires(stack, wan.wires, bundle, captures) if captures else wan.wires
@@ -39,6 +46,8 @@ class Lab:
         links = self._bundle.known_links(names)
         self._down = self._down - links if up else self._down | links
         self._wan.set_links(links, up=up)
+        if self._inventory:  # The switches are someone else's to control.
+            return
         if up:  # Traffic must not return to a link before its switches will use it.
             self._wan.await_links(links, up=True)
         if writes:
@@ -66,6 +75,7 @@ class Lab:
                 key: value for key, value in (self._wan.environment or {}).items() if key.startswith("OVS_")
             },
             "pid": os.getpid(),
+            "inventory": self._inventory and str(self._inventory),
         }
 
 

@@ -9,13 +9,19 @@ from wanloom.model.network import Network
 
 
 def start_wan(
-    stack: contextlib.ExitStack, on: str, network: Network, delay_by_link: Mapping[str, float] | None = None
+    stack: contextlib.ExitStack,
+    on: str,
+    network: Network,
+    delay_by_link: Mapping[str, float] | None = None,
+    *,
+    encap: str = "mpls",
+    bfd_ms: int | None = None,
 ) -> LiveWan:
-    """Empty switches. Call `needs.require` first."""
+    """Empty switches. Call `needs.require` first. Only Open vSwitch has other encaps than MPLS, and BFD."""
     if on == "ovs":
         from wanloom.bmv2_testbed.live.ovs_wan import OvsWan
 
-        return OvsWan(stack, network, delay_by_link)
+        return OvsWan(stack, network, delay_by_link, encap=encap, bfd_ms=bfd_ms)
     # The harness starts other programs beside gRPC's threads, which would log about it.
     os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")

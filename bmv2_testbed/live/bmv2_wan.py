@@ -4,8 +4,9 @@ import contextlib
 import math
 import socket
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from wanloom.bmv2_testbed.judge import MeterUse
@@ -17,12 +18,13 @@ from wanloom.bmv2_testbed.model.p4_switch import P4Model
 from wanloom.bmv2_testbed.probes import Probe
 from wanloom.compiler.bundle import Bundle
 from wanloom.compiler.p4.entries import Entry, MeterEntry, checked
+from wanloom.compiler.p4.files import installable_entries
 from wanloom.compiler.program import burst_bits
+from wanloom.compiler.settings import Settings
 from wanloom.model.network import Network
 from wanloom.p4src.wire import CPU_PORT, ETHERTYPE_MPLS
 from wanloom.progress import Progress
 from wanloom.runtime.p4 import P4Switch
-from wanloom.runtime.p4_files import installable_entries
 
 FIRST_GRPC_PORT = 9559
 _FIRST_THRIFT_PORT = 19090
@@ -45,10 +47,10 @@ class Bmv2Wan(LiveWan):
         program = bmv2_program() or "simple_switch_grpc"
         self.description = f"BMv2 {version_of(program)}"
         known_options = output_of(program, "--help")
-        self._meters: dict[str, list[MeterEntry]] = {}
         self._read_back: dict[str, P4Model] = {}
         sites = list(enumerate(network.sites))
         device_ids = [index + 1 if site.device_id is None else site.device_id for index, site in sites]
+        self.id_by_site = {site.name: device_ids[index] for index, site in sites}
         self.address_by_site = {site.name: f"127.0.0.1:{FIRST_GRPC_PORT + i}/{device_ids[i]}" for i, site in sites}
         for index, site in sites:
             ports = [
@@ -73,25 +75,37 @@ class Bmv2Wan(LiveWan):
             ]
             self._start(f"the switch of site {site.name}", [program, *general, *ports, "--", *own])
         self.switches: dict[str, P4Switch] = {}
+        self._connections = contextlib.ExitStack()
         for index, site in sites:
             # gRPC opens its sockets from threads of its own, outside the namespace.
-            path = self.folder / f"{index}.sock"
-            bridge_socket(stack, path, stack.enter_context(self._connect(site.name, FIRST_GRPC_PORT + index)))
-            with self.noticing_deaths():
-                self.switches[site.name] = stack.enter_context(P4Switch(site.name, f"unix:{path}", device_ids[index]))
+            self.socket_by_site[site.name] = path = self.folder / f"{index}.sock"
+            connect = partial(
+                self.sandbox.call, partial(socket.create_connection, ("127.0.0.1", FIRST_GRPC_PORT + index))
+            )
+            self._await_listener(site.name, connect)
+            bridge_socket(stack, path, connect)
+        stack.callback(self.let_go)
+        self.take_charge()
 
-    def _connect(self, site: str, port: int) -> socket.socket:
-        connections: list[socket.socket] = []
-
+    def _await_listener(self, site: str, connect: Callable[[], socket.socket]) -> None:
         def listens() -> bool:
             self.require_alive()
-            with contextlib.suppress(ConnectionRefusedError):
-                connections.append(self.sandbox.call(lambda: socket.create_connection(("127.0.0.1", port))))
-            return bool(connections)
+            with contextlib.suppress(ConnectionRefusedError), connect():
+                return True
+            return False
 
         wait_for(listens, f"the switch of site {site}")
-        connections[0].setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        return connections[0]
+
+    def take_charge(self) -> None:
+        for site, path in self.socket_by_site.items():
+            with self.noticing_deaths():
+                if site not in self.switches:
+                    switch = P4Switch(site, f"unix:{path}", self.id_by_site[site])
+                    self.switches[site] = self._connections.enter_context(switch)
+
+    def let_go(self) -> None:
+        self._connections.close()
+        self.switches = {}
 
     def load(self, bundle: Bundle, progress: Progress, scale: float = 1) -> None:
         super().load(bundle, progress, scale)
@@ -106,8 +120,9 @@ class Bmv2Wan(LiveWan):
             return replace(entry, bytes_per_s=rate, burst_bytes=math.ceil(burst_bits(8 * rate) / 8))
 
         entries = list(map(scaled, installable_entries(site, folder)))
-        self._meters[site] = [entry for entry in entries if isinstance(entry, MeterEntry)]
         self.switches[site].install(folder.parent, entries)
+
+    def _add_operator_rules(self, site: str, settings: Settings) -> None:
         self.switches[site].add([_operator_rule({"port": port}, 1, port) for port in self._attachment_ports(site)])
 
     def pass_labels(self, attachment: End, port: int) -> None:
@@ -131,7 +146,7 @@ class Bmv2Wan(LiveWan):
         """BMv2 can't trace a packet, so the model follows it through what the switch says it holds."""
         if probe.site not in self._read_back:
             with self.noticing_deaths():
-                self._read_back[probe.site] = P4Model(self.switches[probe.site].read(self._meters[probe.site]))
+                self._read_back[probe.site] = P4Model(self.switches[probe.site].read())
         outputs = self._read_back[probe.site].process(probe.port, probe.packet, frozenset())
         return {output.meters[: None if every_slot else 1] for output in outputs if output.port > 0}
 

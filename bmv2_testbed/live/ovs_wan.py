@@ -1,6 +1,7 @@
 """A WAN of bridges in a private ovs-vswitchd. The machine's own Open vSwitch and network are never touched."""
 
 import contextlib
+import itertools
 import math
 import os
 import re
@@ -14,18 +15,22 @@ from wanloom.bmv2_testbed.judge import MeterUse
 from wanloom.bmv2_testbed.live.dummy_wires import DummyWires
 from wanloom.bmv2_testbed.live.needs import can_use_veth
 from wanloom.bmv2_testbed.live.sandbox import Sandbox, search_path
+from wanloom.bmv2_testbed.live.underlay import ADDRESSES, Underlay
 from wanloom.bmv2_testbed.live.wan import LiveWan, wait_for
 from wanloom.bmv2_testbed.live.wires import End, VethWires
-from wanloom.bmv2_testbed.model.ovs_syntax import parse_meter
 from wanloom.bmv2_testbed.packets import encode
 from wanloom.bmv2_testbed.probes import Probe
 from wanloom.compiler.bundle import Bundle
 from wanloom.compiler.ovs.openflow import Meter
+from wanloom.compiler.ovs.syntax import parse_meter
 from wanloom.compiler.program import burst_bits
+from wanloom.compiler.settings import Settings
 from wanloom.errors import SwitchError
 from wanloom.model.network import Network
 from wanloom.p4src.wire import SLOTS
 from wanloom.runtime.ovs import Bridge
+
+_TUNNEL_BFD_MS = 50  # With less, a busy machine would see links fail that didn't.
 
 
 class OvsWan(LiveWan):
@@ -38,15 +43,24 @@ class OvsWan(LiveWan):
         delay_by_link: Mapping[str, float] | None = None,
         *,
         dummy: bool | None = None,
+        encap: str = "mpls",
+        bfd_ms: int | None = None,
     ) -> None:
+        """`bfd_ms` is the time between BFD's packets on every link. VXLAN always has BFD, as it sees no carrier."""
         super().__init__(stack, network, delay_by_link)
+        self.encap = encap
+        self._underlay = Underlay(network, self.interface_by_end) if encap == "vxlan" else None
+        self._bfd_ms = bfd_ms or (_TUNNEL_BFD_MS if self._underlay else None)
+        given = {site.dpid for site in network.sites}
+        free = (number for number in itertools.count(1) if number not in given)
+        self.id_by_site = {site.name: site.dpid or next(free) for site in network.sites}
         self._dummy = not can_use_veth() if dummy is None else dummy
         own_folders = dict.fromkeys(("OVS_RUNDIR", "OVS_LOGDIR", "OVS_DBDIR", "OVS_SYSCONFDIR"), str(self.folder))
         self.environment = {**os.environ, **own_folders, "PATH": search_path()}
         self.address_by_site = {site.name: f"s{index}" for index, site in enumerate(network.sites, 1)}
+        self.socket_by_site = {site: self.folder / f"{name}.mgmt" for site, name in self.address_by_site.items()}
         self.bridges = {
-            site: Bridge(site, f"unix:{self.folder / name}.mgmt", self.environment)
-            for site, name in self.address_by_site.items()
+            site: Bridge(site, f"unix:{path}", self.environment) for site, path in self.socket_by_site.items()
         }
         self._meters_by_site: dict[str, dict[int, MeterUse]] = {}
         self._operator_table = 0
@@ -58,6 +72,8 @@ class OvsWan(LiveWan):
         sockets = {end: self.folder / name for end, name in self.interface_by_end.items()}
         with self.noticing_deaths():
             self.wires = veth or DummyWires(stack, network, sockets, self._set_dummy_port)
+        if self._underlay:
+            self._route(self._underlay)
         datapath = "dummy datapath, which needs no root" if self._dummy else "userspace datapath over veth pairs"
         self.description = f"Open vSwitch {self._appctl('version').split()[3]} ({datapath})"
 
@@ -83,12 +99,32 @@ class OvsWan(LiveWan):
     def _add_bridges(self) -> None:
         # With this kind of QoS, Open vSwitch leaves an interface's queues alone.
         commands = ["--", "--id=@qos", "create", "qos", "type=linux-noop"]
-        for bridge in self.address_by_site.values():
+        bridges = {name: f"datapath-id={self.id_by_site[site]:016x}" for site, name in self.address_by_site.items()}
+        underlay = self._underlay
+        if underlay:
+            bridges |= {name: f"hwaddr={underlay.mac(end)}" for end, name in underlay.bridge_by_end.items()}
+        for bridge, own in bridges.items():
             commands += ["--", "add-br", bridge]
-            commands += ["--", "set", "bridge", bridge, "datapath_type=netdev", "fail_mode=secure"]
-        for (site, number), name in self.interface_by_end.items():
-            commands += ["--", "add-port", self.address_by_site[site], name, *([] if self._dummy else ["qos=@qos"])]
-            commands += ["--", "set", "interface", name, f"ofport_request={number}"]
+            commands += [
+                "--",
+                "set",
+                "bridge",
+                bridge,
+                "datapath_type=netdev",
+                "fail_mode=secure",
+                f"other_config:{own}",
+            ]
+        for end, name in self.interface_by_end.items():
+            bridge, is_link = self.address_by_site[end[0]], end in self.network.link_by_port
+            own_settings = [f"bfd:{each}" for each in self._bfd_settings()] if is_link else []
+            own_settings.append(f"ofport_request={end[1]}")
+            if underlay and is_link:
+                port = self.port_name_by_end[end] = underlay.tunnel_port(end)
+                commands += ["--", "add-port", bridge, port]
+                commands += ["--", "set", "interface", port, *own_settings, *underlay.tunnel_options(end)]
+                bridge, own_settings = underlay.bridge_by_end[end], ["ofport_request=1"]
+            commands += ["--", "add-port", bridge, name, *([] if self._dummy else ["qos=@qos"])]
+            commands += ["--", "set", "interface", name, *own_settings]
             commands += ["type=dummy", f'options:pstream="punix:{self.folder / name}"'] if self._dummy else []
         self._vsctl(*commands, "--", "set", "Open_vSwitch", ".", "next_cfg=1")
 
@@ -100,16 +136,35 @@ class OvsWan(LiveWan):
         if errors := self._vsctl("--bare", "--columns=error", "list", "interface").strip():
             raise SwitchError(f"Open vSwitch could not add a port: {errors.splitlines()[0]}")
 
+    def _bfd_settings(self) -> list[str]:
+        return ["enable=true", f"min_tx={self._bfd_ms}", f"min_rx={self._bfd_ms}"] if self._bfd_ms else []
+
+    def _route(self, underlay: Underlay) -> None:
+        addresses = {
+            bridge: f"{underlay.address(end)}/{ADDRESSES.prefixlen}" for end, bridge in underlay.bridge_by_end.items()
+        }
+        if not self._dummy:
+            lines = (f"address add {own} dev {bridge}\nlink set {bridge} up\n" for bridge, own in addresses.items())
+            self.sandbox.run(["ip", "-batch", "-"], "".join(lines))
+        for bridge, own in addresses.items():
+            if self._dummy:
+                self._appctl("netdev-dummy/ip4addr", bridge, own)
+            flows = ["flow add in_port=1 actions=local", "flow add in_port=local actions=output:1"]
+            Bridge(bridge, f"unix:{self.folder / bridge}.mgmt", self.environment).write(flows)
+        for command in underlay.routing_commands():
+            self._appctl(*command)
+
     def _install(self, site: str, folder: Path, bundle: Bundle, scale: float) -> None:
         def scaled(line: str) -> str:
             with contextlib.suppress(ValueError):  # The switch then judges the line as it is.
-                meter_id, rate_bps, _ = parse_meter(line)
-                kbps = math.ceil(rate_bps / scale / 1000)
-                return str(Meter(meter_id, kbps, math.ceil(burst_bits(1000 * kbps) / 1000)))
+                meter = parse_meter(line)
+                kbps = math.ceil(meter.rate_kbps / scale)
+                return str(Meter(meter.id, kbps, math.ceil(burst_bits(1000 * kbps) / 1000)))
             return line
 
         self.bridges[site].install(folder, str if scale == 1 else scaled)
-        settings = bundle.manifest.settings
+
+    def _add_operator_rules(self, site: str, settings: Settings) -> None:
         self._operator_table = table = settings.entry_table if settings.fall_through is None else settings.fall_through
         rules = [
             f"flow add table={table},priority=0,in_port={port} actions=in_port" for port in self._attachment_ports(site)
@@ -121,7 +176,7 @@ class OvsWan(LiveWan):
     def pass_labels(self, attachment: End, port: int) -> None:
         site, in_port = attachment
         match = f"table={self._operator_table},priority=1,reg15=1,in_port={in_port},mpls"
-        self._write(site, [f"flow add {match} actions=output:{port}"])
+        self._write(site, [f"flow add {match} actions=set_field:0->tun_id,output:{port}"])
         self.catch_up(thoroughly=True)
 
     def _write(self, site: str, writes: list[str]) -> None:
@@ -143,8 +198,8 @@ class OvsWan(LiveWan):
                 lines = self.bridges[probe.site].meters()
             for line in lines:
                 with contextlib.suppress(ValueError):  # A meter of another kind then counts as none.
-                    meter_id, rate_bps, burst = parse_meter(line)
-                    known[meter_id] = MeterUse(meter_id, rate_bps, burst)
+                    meter = parse_meter(line)
+                    known[meter.id] = MeterUse(meter.id, 1000 * meter.rate_kbps, 1000 * meter.burst_kbit)
         known, found = self._meters_by_site[probe.site], set()
         for slot in range(SLOTS if every_slot else 1):
             ids = map(int, re.findall(r"^ +meter:(\d+)$", self.trace(probe, slot), re.MULTILINE))

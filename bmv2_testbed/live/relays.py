@@ -28,30 +28,44 @@ def in_background(stack: contextlib.ExitStack, step: Callable[[], None]) -> None
     thread.start()
 
 
-def bridge_socket(stack: contextlib.ExitStack, path: Path, far: socket.socket) -> None:
-    """Join the first client of a Unix socket at `path` to a connection that is already open."""
+def bridge_socket(stack: contextlib.ExitStack, path: Path, connect: Callable[[], socket.socket]) -> None:
+    """Join each client of a Unix socket at `path` to a connection of its own."""
     server = stack.enter_context(socket.socket(socket.AF_UNIX))
     server.bind(str(path))
     server.listen()
+    clients: list[tuple[socket.socket, threading.Thread]] = []
 
-    def carry() -> None:
-        with contextlib.suppress(OSError), server.accept()[0] as near:
-            path.unlink()
+    def carry(near: socket.socket) -> None:
+        with contextlib.suppress(OSError), near, connect() as far:
+            if far.family != socket.AF_UNIX:
+                far.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             while True:
                 for source in select.select([near, far], [], [])[0]:
                     if not (data := source.recv(1 << 16)):
                         return
                     (far if source is near else near).sendall(data)
 
-    def stop() -> None:
-        for each in (server, far):
-            with contextlib.suppress(OSError):
-                each.shutdown(socket.SHUT_RDWR)
+    def accept() -> None:
+        with contextlib.suppress(OSError):
+            while True:
+                near = server.accept()[0]
+                carrier = threading.Thread(target=carry, args=[near], daemon=True)
+                carrier.start()
+                clients[:] = [*(each for each in clients if each[1].is_alive()), (near, carrier)]
+
+    def stop(own: socket.socket, thread: threading.Thread) -> None:
+        with contextlib.suppress(OSError):
+            own.shutdown(socket.SHUT_RDWR)
         thread.join()
 
-    thread = threading.Thread(target=carry, daemon=True)
-    thread.start()
-    stack.callback(stop)
+    def stop_clients() -> None:
+        for client in clients:
+            stop(*client)
+
+    acceptor = threading.Thread(target=accept, daemon=True)
+    acceptor.start()
+    stack.callback(stop_clients)
+    stack.callback(stop, server, acceptor)
 
 
 def delay_frames(stack: contextlib.ExitStack, listener: socket.socket, onward: Mapping[str, tuple[str, float]]) -> None:

@@ -111,7 +111,7 @@ class Traffic:
                 continue
             moved = True
             if end in self._hop_by_end:
-                trace.steps.append(Step(self._hop_by_end[end], queue_of(frame)))
+                trace.steps.append(Step(self._hop_by_end[end], queue_of(frame, self._wan.encap)))
             else:
                 trace.arrivals.append((end, frame))
                 in_flight.pop(trace.serial, None)
@@ -165,7 +165,7 @@ class Traffic:
                     if serial not in seen and end_point in self._hop_by_end:
                         seen.add(serial)
                         tally.entered += 1
-                        tally.entered_reserved += queue_of(frame) == RESERVED
+                        tally.entered_reserved += queue_of(frame, self._wan.encap) == RESERVED
         self._wan.require_alive()
         return tallies
 

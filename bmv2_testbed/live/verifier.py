@@ -30,7 +30,7 @@ class LiveVerifier:
         self._wan = wan
         self._rules = Rules(bundle, wan.target)
         self._judge = Judge(bundle.plan)
-        self._probes = Probes(bundle.plan)
+        self._probes = Probes(bundle.plan, bundle.manifest.settings)
         self._traffic = Traffic(wan)
         self._written = self._rules.direct(())
         self.splits_measured = 0

@@ -14,6 +14,7 @@ from wanloom.bmv2_testbed.live.sandbox import Sandbox, scratch_folder
 from wanloom.bmv2_testbed.live.wires import End, Wires, interface_names
 from wanloom.bmv2_testbed.probes import Probe
 from wanloom.compiler.bundle import Bundle, Round
+from wanloom.compiler.settings import Settings
 from wanloom.errors import SwitchError
 from wanloom.model.network import Network
 from wanloom.p4src import wire
@@ -30,11 +31,14 @@ class LiveWan(abc.ABC):
     """Real switches, wired as `network`. Everything ends when `stack` closes."""
 
     target: ClassVar[str]
+    encap = "mpls"
     wires: Wires
     sandbox: Sandbox
     description: str
     address_by_site: dict[str, str]
     """Where each switch's own tools find it, from inside `sandbox`."""
+    id_by_site: dict[str, int]
+    """Each switch's dpid or device id."""
 
     def __init__(
         self, stack: contextlib.ExitStack, network: Network, delay_by_link: Mapping[str, float] | None
@@ -45,6 +49,9 @@ class LiveWan(abc.ABC):
         """Of any tunnel with a backup."""
         self.folder = stack.enter_context(scratch_folder())
         self.interface_by_end = interface_names(network)
+        self.port_name_by_end = dict(self.interface_by_end)
+        self.socket_by_site: dict[str, Path] = {}
+        """Where a controller finds each switch, from any namespace."""
         self.environment: Mapping[str, str] | None = None
         """For the switches' own tools."""
         self._processes: dict[str, tuple[subprocess.Popen[bytes], Path]] = {}
@@ -52,13 +59,28 @@ class LiveWan(abc.ABC):
         stack.callback(self._workers.shutdown, wait=False, cancel_futures=True)
 
     def load(self, bundle: Bundle, progress: Progress, scale: float = 1) -> None:
-        """Install the bundle's files, with meters divided by `scale`, and an operator's rule: what wanloom doesn't
-        claim at an attachment goes back out of the same port."""
+        """Install the bundle's files, with meters divided by `scale`, and the operator's rules."""
         folders = bundle.site_folders(self.target)
         self._for_each(
             lambda site: self._install(site, folders[site], bundle, scale), folders, "Loading the switches", progress
         )
+        self.add_operator_rules(bundle.manifest.settings)
         self.await_links(self.network.link_by_name, up=True)
+
+    def add_operator_rules(self, settings: Settings) -> None:
+        """What wanloom doesn't claim at an attachment goes back out of the same port."""
+        self._for_each(lambda site: self._add_operator_rules(site, settings), self.network.site_by_name)
+
+    def inventory(self) -> str:
+        """The text of an inventory file for these switches."""
+        switches = [(site, f"unix:{path}", self.id_by_site[site]) for site, path in self.socket_by_site.items()]
+        return render("inventory.yaml", target=self.target, switches=switches, names=self.port_name_by_end)
+
+    def take_charge(self) -> None:  # noqa: B027
+        """Connect again after `let_go`, if a switch has only one controller at a time."""
+
+    def let_go(self) -> None:  # noqa: B027
+        """Leave the switches to another controller. Only the wires work meanwhile."""
 
     def shape(self, scale: float) -> None:
         """Give every link its capacity divided by `scale`, with the queues that a bundle's scripts set up."""
@@ -67,7 +89,8 @@ class LiveWan(abc.ABC):
             for (site, port), link in self.network.link_by_port.items()
         }
         self.sandbox.run(
-            ["sh", "-e"], render("shape_all.sh", rates=rates, reserved_packets=_RESERVED_PACKETS, wire=wire)
+            ["sh", "-e"],
+            render("shape_all.sh", rates=rates, reserved_packets=_RESERVED_PACKETS, wire=wire, encap=self.encap),
         )
 
     def apply(self, writes: Round) -> None:
@@ -138,6 +161,9 @@ class LiveWan(abc.ABC):
 
     @abc.abstractmethod
     def _install(self, site: str, folder: Path, bundle: Bundle, scale: float) -> None: ...
+
+    @abc.abstractmethod
+    def _add_operator_rules(self, site: str, settings: Settings) -> None: ...
 
     @abc.abstractmethod
     def _write(self, site: str, writes: list[str]) -> None: ...

@@ -1,25 +1,27 @@
-"""An interpreter of one site's OpenFlow files."""
+"""An interpreter of one site's OpenFlow rules."""
 
 import operator
 import re
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from wanloom.bmv2_testbed.judge import MeterUse
-from wanloom.bmv2_testbed.model.ovs_syntax import IPV4, IPV6, Action, Flow, Group, parse_flow, parse_group, parse_meter
+from wanloom.bmv2_testbed.model.openflow import Group, as_run
 from wanloom.bmv2_testbed.model.switch import DROPPED, EVERY_SLOT, TO_OPERATOR, Output
 from wanloom.bmv2_testbed.packets import Label, Packet
-from wanloom.bmv2_testbed.probes import Pattern, width_of
+from wanloom.bmv2_testbed.probes import Pattern, SlotBits, width_of
+from wanloom.compiler.ovs.book import PARSERS, require_own
+from wanloom.compiler.ovs.rules import IN_PORT, VLAN_PRESENT, Action, FlowRule, GroupRule, MeterRule, OpenFlowRule
+from wanloom.compiler.ovs.syntax import IPV4, IPV6, parse_flow, parse_group, rule_lines
 from wanloom.compiler.ports import PortUse
 from wanloom.compiler.settings import Settings
 from wanloom.errors import InputError
-from wanloom.p4src.wire import ETHERTYPE_BY_FAMILY, ETHERTYPE_MPLS, ETHERTYPE_VLAN
-from wanloom.runtime.ovs import rule_lines
+from wanloom.p4src.wire import ETHERTYPE_BY_FAMILY, ETHERTYPE_MPLS, ETHERTYPE_VLAN, SLOTS
 
 _MAX_DEPTH = 64  # As in Open vSwitch.
-_VLAN_PRESENT = 0x1000
+_PCP_SHIFT = 13
 _PACKET_FIELD = {
     **dict.fromkeys(("nw_src", "ipv6_src"), "src"),
     **dict.fromkeys(("nw_dst", "ipv6_dst"), "dst"),
@@ -45,15 +47,20 @@ class _Context:
     slots: int = EVERY_SLOT
     meters: tuple[MeterUse, ...] = ()
     queue: int = 0
+    slot_bits: SlotBits | None = None
 
     @classmethod
-    def of(cls, packet: Packet, port: int) -> "_Context":
+    def of(cls, packet: Packet, port: int, slot_bits: SlotBits | None) -> "_Context":
         fields = {name: getattr(packet, own) for name, own in _PACKET_FIELD.items()}
         fields.update(in_port=port, eth_type=packet.ethertype, eth_src=packet.eth_src, eth_dst=packet.eth_dst)
-        fields.update(nw_ttl=packet.ttl, vlan_tci=packet.vlan and packet.vlan | _VLAN_PRESENT)
+        fields.update(nw_ttl=packet.ttl, tun_id=packet.vni or 0)
+        fields["vlan_tci"] = packet.vlan and packet.vlan | VLAN_PRESENT | packet.pcp << _PCP_SHIFT
         for label in packet.labels[:1]:
             fields.update(mpls_label=label.value, mpls_tc=label.queue, mpls_ttl=label.ttl, mpls_bos=1)
-        return cls(packet, fields)
+        return cls(packet, fields, slot_bits=slot_bits)
+
+    def only(self, slots: int) -> "_Context":
+        return _Context(self.arrived, dict(self.fields), slots, self.meters, self.queue, self.slot_bits)
 
     @property
     def is_labelled(self) -> bool:
@@ -62,19 +69,25 @@ class _Context:
     def write(self, name: str, value: int, mask: int) -> None:
         fields = self.fields
         if name == "vlan_vid":
-            if not fields["vlan_tci"] or not value & _VLAN_PRESENT:
+            if not fields["vlan_tci"] or not value & VLAN_PRESENT:
                 raise _UndefinedError("its VLAN is set without a tag")
             name = "vlan_tci"
+        elif name == "vlan_pcp":
+            if not fields["vlan_tci"]:
+                raise _UndefinedError("its priority is set without a tag")
+            name, value, mask = "vlan_tci", value << _PCP_SHIFT, mask << _PCP_SHIFT
         elif name.startswith("mpls") and not self.is_labelled:
             raise _UndefinedError("it has no label to change")
         fields[name] = fields.get(name, 0) & ~mask | value
 
-    def output(self, port: int) -> Output:
+    def output(self, port: int, *, tunnelled: bool = False) -> Output:
         fields = self.fields
         labels = (Label(fields["mpls_label"], fields["mpls_tc"], fields["mpls_ttl"]),) if self.is_labelled else ()
         packet = self.arrived._replace(
             ttl=fields["nw_ttl"],
-            vlan=fields["vlan_tci"] & ~_VLAN_PRESENT,
+            vlan=fields["vlan_tci"] & VLAN_PRESENT - 1,
+            pcp=fields["vlan_tci"] >> _PCP_SHIFT,
+            vni=fields["tun_id"] if tunnelled else None,
             eth_src=fields["eth_src"],
             eth_dst=fields["eth_dst"],
             labels=labels,
@@ -92,50 +105,36 @@ class _Run:
     cause: str = "its rule sends it nowhere"
 
 
-class OvsModel:
-    def __init__(self, folder: Path, settings: Settings, ports: Collection[PortUse]) -> None:
+class OpenFlowModel:
+    """A switch with no rules yet."""
+
+    def __init__(self, settings: Settings, ports: Collection[PortUse]) -> None:
         self.faults: list[str] = []
         self._ports = {use.number for use in ports}
+        self._tunnel_ports = {use.number for use in ports if use.rate_bps is not None and settings.encap == "vxlan"}
         self._settings = settings
-        self._flows: dict[int, dict[_Masks, dict[tuple[int, ...], dict[int, Flow]]]] = defaultdict(dict)
+        self._flows: dict[int, dict[_Masks, dict[tuple[int, ...], dict[int, FlowRule]]]] = defaultdict(dict)
         self._groups: dict[int, Group] = {}
         self._meters: dict[int, MeterUse] = {}
         self._results: dict[object, list[Output]] = {}
         self._dependants: dict[object, list[object]] = defaultdict(list)
-        self._load(folder / "meters.txt", self._add_meter)
-        self._load(folder / "groups.txt", self._add_group)
-        self._load(folder / "flows.txt", self._add_flow)
 
-    def _load(self, path: Path, add: Callable[[str], None]) -> None:
-        try:
-            lines = rule_lines(path)
-        except InputError as error:
-            self.faults.append(f"{path.name}: {error.problems[0].message}")
-            return
-        for number, line in lines:
-            try:
-                add(line)
-            except ValueError as error:
-                self.faults.append(f"{path.name}:{number}: {error}")
+    def add(self, rule: OpenFlowRule, *, may_replace: bool = False) -> None:
+        """Raises ValueError for what a switch would refuse."""
+        require_own(rule, self._settings)
+        if isinstance(rule, FlowRule):
+            self._add_flow(rule)
+        elif rule.id in (self._meters if isinstance(rule, MeterRule) else self._groups) and not may_replace:
+            raise ValueError(f"{rule.kind[:-1]} {rule.id} appears twice")
+        elif isinstance(rule, MeterRule):
+            self._meters[rule.id] = MeterUse(rule.id, 1000 * rule.rate_kbps, 1000 * rule.burst_kbit)
+        else:
+            self._groups[rule.id] = as_run(rule)
+            self._changed(("group", rule.id))
 
-    def _add_meter(self, line: str) -> None:
-        meter_id, rate_bps, burst_bits = parse_meter(line)
-        _require_free("meter", meter_id, meter_id in self._meters, self._settings.meter_ids)
-        self._meters[meter_id] = MeterUse(meter_id, rate_bps, burst_bits)
-
-    def _add_group(self, line: str, *, may_replace: bool = False) -> None:
-        group = parse_group(line)
-        _require_free("group", group.id, group.id in self._groups and not may_replace, self._settings.group_ids)
-        self._groups[group.id] = group
-        self._changed(("group", group.id))
-
-    def _add_flow(self, line: str) -> None:
-        flow, settings = parse_flow(line), self._settings
-        if flow.table not in (settings.entry_table, *settings.tables) or flow.cookie - settings.cookie not in (0, 1):
-            raise ValueError("the flow is outside wanloom's tables, or doesn't have its cookie")
-        conditions = sorted(flow.match.items())
-        by_values = self._flows[flow.table].setdefault(tuple((name, mask) for name, (_, mask) in conditions), {})
-        by_values.setdefault(tuple(value for _, (value, _) in conditions), {})[flow.priority] = flow
+    def _add_flow(self, flow: FlowRule) -> None:
+        by_values = self._flows[flow.table].setdefault(tuple((name, mask) for name, (_, mask) in flow.match), {})
+        by_values.setdefault(tuple(value for _, (value, _) in flow.match), {})[flow.priority] = flow
         self._changed(flow.table)
         for name, *arguments in flow.actions:
             if (name == "meter" and arguments[0] not in self._meters) or (
@@ -143,25 +142,13 @@ class OvsModel:
             ):
                 raise ValueError(f"there is no {name} {arguments[0]}")
 
-    def apply(self, writes: Sequence[str]) -> None:
-        for write in writes:
-            try:
-                if deletion := re.fullmatch(r"flow delete cookie=(\w+)/-1", write):
-                    self._delete_flows(int(deletion[1], 0))
-                elif write.startswith("group"):
-                    self._add_group(write.removeprefix("group add_or_mod "), may_replace=True)
-                else:
-                    self._add_flow(write.removeprefix("flow add "))
-            except ValueError as error:
-                self.faults.append(f"the write {write}: {error}")
-
     def _delete_flows(self, cookie: int) -> None:
         for by_priority, flow in list(self._every_flow()):
             if flow.cookie == cookie:
                 del by_priority[flow.priority]
                 self._changed(flow.table)
 
-    def _every_flow(self) -> Iterator[tuple[dict[int, Flow], Flow]]:
+    def _every_flow(self) -> Iterator[tuple[dict[int, FlowRule], FlowRule]]:
         for by_values in (by_values for table in self._flows.values() for by_values in table.values()):
             yield from ((by_priority, flow) for by_priority in by_values.values() for flow in by_priority.values())
 
@@ -171,24 +158,32 @@ class OvsModel:
 
     def patterns(self) -> Iterator[Pattern]:
         for _, flow in self._every_flow():
-            kind = flow.match.get("eth_type", (None,))[0]
-            if kind == ETHERTYPE_MPLS or not flow.match.keys() & {*_PACKET_FIELD, "in_port", "vlan_tci"}:
+            match = dict(flow.match)
+            kind = match.get("eth_type", (None,))[0]
+            is_about_labels = (
+                self._settings.encap == "vlan"
+                and match.keys() == {"vlan_tci"}
+                and flow.table in self._settings.tables[-2:]
+            )
+            if kind == ETHERTYPE_MPLS or is_about_labels or not match.keys() & {*_PACKET_FIELD, "in_port", "vlan_tci"}:
                 continue
             family = {IPV4: 4, IPV6: 6}.get(kind or 0, 4)
             pattern = {"family": (family, -1)} if kind in (IPV4, IPV6) else {}
-            for name, (value, mask) in flow.match.items():
+            for name, (value, mask) in flow.match:
                 if own := {**_PACKET_FIELD, "in_port": "port", "vlan_tci": "vlan"}.get(name):
                     every_bit = 2 ** width_of(own, family) - 1
                     is_exact = own not in ("src", "dst") and (own == "port" or mask & every_bit == every_bit)
                     pattern[own] = (value & every_bit, -1 if is_exact else mask & every_bit)
             yield pattern
 
-    def process(self, port: int, packet: Packet, down_ports: frozenset[int]) -> Sequence[Output]:
-        key = (port, packet, down_ports)
+    def process(
+        self, port: int, packet: Packet, down_ports: frozenset[int], slot_bits: SlotBits | None = None
+    ) -> Sequence[Output]:
+        key = (port, packet, down_ports, slot_bits)
         if key not in self._results:
             run = _Run(down_ports)
             try:
-                self._visit(self._settings.entry_table, _Context.of(packet, port), run, 0)
+                self._visit(self._settings.entry_table, _Context.of(packet, port, slot_bits), run, 0)
                 if sum(each.slots.bit_count() for each in run.outputs) > (sent := _union(run.outputs)).bit_count():
                     raise _UndefinedError("it is sent more than once")
             except _UndefinedError as error:
@@ -202,8 +197,23 @@ class OvsModel:
 
     def _visit(self, table: int, context: _Context, run: _Run, depth: int) -> None:
         run.consulted.add(table)
-        found: list[Flow] = []
-        read = context.fields.get
+        bits = context.slot_bits
+        if not bits or not any(
+            _PACKET_FIELD.get(f) == bits.field and m & bits.mask for each in self._flows[table] for f, m in each
+        ):
+            self._follow(self._winner(table, context.fields), table, context, run, depth)
+            return
+        names = [name for name, own in _PACKET_FIELD.items() if own == bits.field]
+        slots_by_flow: dict[FlowRule | None, int] = defaultdict(int)
+        for slot in (slot for slot in range(SLOTS) if context.slots >> slot & 1):
+            address = bits.put(context.fields[names[0]], slot)
+            slots_by_flow[self._winner(table, context.fields | dict.fromkeys(names, address))] |= 1 << slot
+        for flow, slots in slots_by_flow.items():
+            self._follow(flow, table, context.only(slots), run, depth)
+
+    def _winner(self, table: int, fields: dict[str, int]) -> FlowRule | None:
+        found: list[FlowRule] = []
+        read = fields.get
         for masks, by_values in self._flows[table].items():
             if by_priority := by_values.get(tuple([read(name, 0) & mask for name, mask in masks])):
                 found += by_priority.values()
@@ -211,11 +221,14 @@ class OvsModel:
             found.sort(key=_PRIORITY, reverse=True)
             if found[0].priority == found[1].priority and found[0].actions != found[1].actions:
                 raise _UndefinedError(f"two flows of one priority match in table {table}")
+        return found[0] if found else None
+
+    def _follow(self, flow: FlowRule | None, table: int, context: _Context, run: _Run, depth: int) -> None:
         settings = self._settings
         if table == settings.fall_through and depth:
             run.outputs.append(context.output(TO_OPERATOR))
-        elif found:
-            self._execute(found[0].actions, context, run, depth + 1)
+        elif flow:
+            self._execute(flow.actions, context, run, depth + 1)
         elif table == settings.entry_table and settings.fall_through is None:
             run.outputs.append(context.output(TO_OPERATOR))
         else:
@@ -234,7 +247,8 @@ class OvsModel:
             elif name == "output" and arguments[0] == context.fields["in_port"]:
                 run.cause = "it is sent to the port that it came in by"
             elif name == "output":
-                run.outputs.append(context.output(arguments[0]))
+                port = context.fields["in_port"] if arguments[0] == IN_PORT else arguments[0]
+                run.outputs.append(context.output(port, tunnelled=port in self._tunnel_ports))
             elif name == "meter":
                 if arguments[0] not in self._meters:
                     raise _UndefinedError(f"there is no meter {arguments[0]}")
@@ -249,6 +263,8 @@ class OvsModel:
         if (group := self._groups.get(group_id)) is None:
             raise _UndefinedError(f"there is no group {group_id}")
         if group.selects:
+            if self._settings.split != "hash":
+                raise _UndefinedError(f"group {group_id} is weighted, which these switches can't do")
             if context.is_labelled:
                 raise _UndefinedError("it is hashed with its label on, which hides its flow")
             chosen = [(slots & context.slots, actions) for slots, actions in group.buckets]
@@ -259,8 +275,41 @@ class OvsModel:
         run.cause = f"group {group_id} has no live bucket that sends it on"
         for slots, actions in chosen:
             if slots:
-                copy = _Context(context.arrived, dict(context.fields), slots, context.meters, context.queue)
-                self._execute(actions, copy, run, depth)
+                self._execute(actions, context.only(slots), run, depth)
+
+
+class OvsModel(OpenFlowModel):
+    def __init__(self, folder: Path, settings: Settings, ports: Collection[PortUse]) -> None:
+        super().__init__(settings, ports)
+        for kind, parse in PARSERS.items():
+            try:
+                lines = rule_lines(folder / f"{kind}.txt")
+            except InputError as error:
+                self.faults.append(f"{kind}.txt: {error.problems[0].message}")
+                continue
+            for number, line in lines:
+                try:
+                    self.add(_hashing_ports(parse(line)))
+                except ValueError as error:
+                    self.faults.append(f"{kind}.txt:{number}: {error}")
+
+    def apply(self, writes: Sequence[str]) -> None:
+        for write in writes:
+            try:
+                if deletion := re.fullmatch(r"flow delete cookie=(\w+)/-1", write):
+                    self._delete_flows(int(deletion[1], 0))
+                elif write.startswith("group"):
+                    self.add(parse_group(write.removeprefix("group add_or_mod ")), may_replace=True)
+                else:
+                    self.add(parse_flow(write.removeprefix("flow add ")))
+            except ValueError as error:
+                self.faults.append(f"the write {write}: {error}")
+
+
+def _hashing_ports(rule: OpenFlowRule) -> OpenFlowRule:
+    if isinstance(rule, GroupRule) and rule.method == "select":
+        raise ValueError("the group must be type=ff, or type=select with selection_method=dp_hash")
+    return rule
 
 
 def _rewrite(context: _Context, name: str, argument: int = 0) -> None:
@@ -280,7 +329,7 @@ def _rewrite(context: _Context, name: str, argument: int = 0) -> None:
     elif name == "pop_vlan" and fields["vlan_tci"]:
         fields["vlan_tci"] = 0
     elif name == "push_vlan" and argument == ETHERTYPE_VLAN and not fields["vlan_tci"]:
-        fields["vlan_tci"] = _VLAN_PRESENT | 0xFFF  # No attachment has this VLAN, so it must be set next.
+        fields["vlan_tci"] = VLAN_PRESENT | 0xFFF  # No attachment has this VLAN, so it must be set next.
     else:
         raise _UndefinedError("its TTL runs out" if name.startswith("dec") else f"{name} doesn't suit it")
 
@@ -290,8 +339,3 @@ def _union(outputs: Sequence[Output]) -> int:
     for output in outputs:
         slots |= output.slots
     return slots
-
-
-def _require_free(kind: str, number: int, is_taken: bool, id_range: tuple[int, int]) -> None:
-    if is_taken or not id_range[0] <= number <= id_range[1]:
-        raise ValueError(f"{kind} {number} appears twice, or is outside wanloom's range")

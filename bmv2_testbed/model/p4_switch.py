@@ -7,15 +7,17 @@ from pathlib import Path
 from wanloom.bmv2_testbed.judge import MeterUse
 from wanloom.bmv2_testbed.model.switch import DROPPED, EVERY_SLOT, TO_OPERATOR, Output
 from wanloom.bmv2_testbed.packets import Label, Packet
-from wanloom.bmv2_testbed.probes import Pattern, width_of
+from wanloom.bmv2_testbed.probes import Pattern, SlotBits, width_of
+from wanloom.compiler.ovs.syntax import rule_lines
+from wanloom.compiler.p4.commands import COMMANDS_FILE, commands
 from wanloom.compiler.p4.entries import Call, EntriesFile, Entry, MeterEntry, TableEntry, describe, parse_write
+from wanloom.compiler.p4.files import pipeline_faults
 from wanloom.compiler.p4.schema import schema
 from wanloom.compiler.ports import PortUse
 from wanloom.compiler.settings import Settings
 from wanloom.errors import InputError
 from wanloom.model.match import PROTOCOLS_WITH_PORTS
 from wanloom.p4src.wire import ETHERTYPE_BY_FAMILY, LABEL_TTL, RESERVED, SLOTS, UNRESERVED
-from wanloom.runtime.p4_files import pipeline_faults
 
 _CONTROLLERS_TABLES = ("operator",)
 
@@ -39,7 +41,11 @@ class P4Model:
         except InputError as error:
             entries, faults = [], [f"entries.json: {error.problems[0].message}"]
         switch = cls(entries)
-        switch.faults += [*pipeline_faults(folder.parent), *faults]
+        switch.faults += [
+            *pipeline_faults(folder.parent),
+            *faults,
+            *([] if faults else _stray_commands(folder, entries)),
+        ]
         for port in (use.number for use in ports if use.rate_bps is not None):
             if [switch._is_up(port, frozenset(down)) for down in ([], [port], set(range(512)) - {port})] != [
                 True,
@@ -101,7 +107,9 @@ class P4Model:
         found = self._entries[table].get(exact)
         return next(iter(found.values())).calls[0] if found else None
 
-    def process(self, port: int, packet: Packet, down_ports: frozenset[int]) -> Sequence[Output]:
+    def process(
+        self, port: int, packet: Packet, down_ports: frozenset[int], slot_bits: SlotBits | None = None
+    ) -> Sequence[Output]:
         if packet.labels:
             accepted = not packet.vlan and self._call("labelled_port", port)
             return [self._forward(packet, down_ports) if accepted else Output(EVERY_SLOT, TO_OPERATOR, packet)]
@@ -194,3 +202,14 @@ class P4Model:
     def _is_up(self, port: int, down_ports: frozenset[int]) -> bool:
         members = (member for entry in self._candidates("port_state", port) for member in entry.calls)
         return next((member.action for member in members if member.watch_port not in down_ports), "") != "port_down"
+
+
+def _stray_commands(folder: Path, entries: Sequence[Entry]) -> list[str]:
+    """What holds for the entries holds for the CLI's commands only if they are the same."""
+    try:
+        found = {" ".join(line.split()): number for number, line in rule_lines(folder / COMMANDS_FILE)}
+    except InputError as error:
+        return [f"{COMMANDS_FILE}: {error.problems[0].message}"]
+    right = set(commands(entries))
+    faults = [f"{COMMANDS_FILE}:{n}: entries.json has no such entry" for line, n in found.items() if line not in right]
+    return (faults or [f"{COMMANDS_FILE} lacks {line}" for line in sorted(right - found.keys())])[:1]

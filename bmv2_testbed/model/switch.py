@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 from wanloom.bmv2_testbed.judge import MeterUse
 from wanloom.bmv2_testbed.packets import Packet
-from wanloom.bmv2_testbed.probes import Pattern
+from wanloom.bmv2_testbed.probes import Pattern, SlotBits
 from wanloom.p4src.wire import SLOTS
 
 EVERY_SLOT = (1 << SLOTS) - 1
@@ -27,8 +27,10 @@ class ModelSwitch(Protocol):
     faults: list[str]
     """Lines that a real switch would refuse, or that the model can't vouch for."""
 
-    def process(self, port: int, packet: Packet, down_ports: frozenset[int]) -> Sequence[Output]:
-        """Every slot is in exactly one output."""
+    def process(
+        self, port: int, packet: Packet, down_ports: frozenset[int], slot_bits: SlotBits | None = None
+    ) -> Sequence[Output]:
+        """Every slot is in exactly one output. With `slot_bits`, a slot is a value of those bits and not of a hash."""
 
     def apply(self, writes: Sequence[str]) -> None: ...
 

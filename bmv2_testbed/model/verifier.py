@@ -1,18 +1,21 @@
 """Judge a bundle's files on the model: every pair, every hash slot, every table, and every backup of every tunnel."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 from wanloom.bmv2_testbed.judge import SPLIT_TOLERANCE, Course, Expectation, Judge, MeterUse, State, stranger_fault
+from wanloom.bmv2_testbed.model.controller_switch import ControllerModel
 from wanloom.bmv2_testbed.model.ovs_switch import OvsModel
 from wanloom.bmv2_testbed.model.p4_switch import P4Model
 from wanloom.bmv2_testbed.model.switch import ModelSwitch
 from wanloom.bmv2_testbed.model.wan import Journey, ModelWan
 from wanloom.bmv2_testbed.packets import Packet
-from wanloom.bmv2_testbed.probes import Probe, Probes, corners, forced
+from wanloom.bmv2_testbed.probes import Pattern, Probe, Probes, SlotBits, corners, forced
 from wanloom.bmv2_testbed.scenarios import Down, Scenario, further_failures, planned_failures
 from wanloom.compiler.bundle import Bundle, Rules
+from wanloom.compiler.compilation import DIALECTS
 from wanloom.compiler.ports import PortUse, port_uses
 from wanloom.compiler.settings import Settings
 from wanloom.model.audit import describe_down
@@ -28,6 +31,7 @@ MAX_LINK_LOAD = 1.01
 INTERPRETERS: dict[str, Callable[[Path, Settings, Collection[PortUse]], ModelSwitch]] = {
     "ovs": OvsModel,
     "p4": P4Model.from_files,
+    **{name: partial(ControllerModel, dialect) for name, dialect in DIALECTS.items()},
 }
 
 Owned = tuple[PairKey | None, Probe]
@@ -38,7 +42,9 @@ def model_wan(bundle: Bundle, target: str) -> ModelWan:
     network, folders = bundle.plan.network, bundle.site_folders(target)
     ports = {site.name: port_uses(network, site) for site in network.sites}
     return ModelWan(
-        network, {site: INTERPRETERS[target](folders[site], bundle.manifest.settings, ports[site]) for site in ports}
+        network,
+        {site: INTERPRETERS[target](folders[site], bundle.manifest.settings, ports[site]) for site in ports},
+        bundle.manifest.settings.encap,
     )
 
 
@@ -50,7 +56,10 @@ class ModelVerifier:
         self._wan = model_wan(bundle, target)
         self._rules = Rules(bundle, target)
         self._judge = Judge(bundle.plan)
-        self._probes = Probes(bundle.plan)
+        self._probes = Probes(bundle.plan, settings := bundle.manifest.settings)
+        # The manifest's omissions tell the user of these two.
+        self._has_second_meters = target not in DIALECTS or settings.split == "ranges"
+        self._spares_discovery = target not in DIALECTS or settings.fall_through is not None
         self._scenarios: dict[Down, Scenario] = {}
         self._owner_by_meter: dict[object, PairKey] = {}
         self._meter_by_pair: dict[PairKey, MeterUse] = {}
@@ -136,9 +145,11 @@ class ModelVerifier:
     def _edge_probes(self) -> list[Owned]:
         """The corners of every match, and packets that belong to no pair."""
         edges = [edge for probe, pattern in self._probes.pattern_by_probe.items() for edge in corners(probe, pattern)]
-        return [
-            (self._probes.owner(p), p) for p in (*edges, *self._probes.strangers(self._bundle.manifest.label_by_site()))
-        ]
+        return self._owned([*edges, *self._probes.strangers(self._bundle.manifest.label_by_site())])
+
+    def _owned(self, probes: Iterable[Probe]) -> list[Owned]:
+        judged = (probe for probe in probes if self._spares_discovery or not probe.packet.is_neighbour_discovery)
+        return [(self._probes.owner(probe), probe) for probe in judged]
 
     def _odd_probes(self) -> list[Owned]:
         """For each rule that looks at headers and is no pair's match, packets in it: of every pair, and of none."""
@@ -147,20 +158,40 @@ class ModelVerifier:
             own = [probe for key in self._keys_by_site[site.name] for probe in self._probes.typical[key]]
             planned = {frozenset(self._probes.pattern_by_probe[probe].items()) for probe in own}
             ports = [use.number for use in port_uses(self._plan.network, site)]
+            is_range = self._ranges_in(own)
             for pattern in self._wan.switches[site.name].patterns():
-                if frozenset(pattern.items()) not in planned:
+                if frozenset(pattern.items()) not in planned and not is_range(pattern):
                     family = pattern.get("family", (None,))[0]
                     found += (forced(probe, pattern) for probe in own if family in (None, probe.packet.family))
                     blanks = (Probe(site.name, port, Packet(4, vlan=vlan)) for port in ports for vlan in (0, 4094))
                     found += (corner for blank in blanks for corner in corners(blank, pattern))
-        return [(self._probes.owner(probe), probe) for probe in dict.fromkeys(found)]
+        return self._owned(dict.fromkeys(found))
+
+    def _ranges_in(self, probes: Sequence[Probe]) -> Callable[[Pattern], bool]:
+        """Tells whether a pattern is some of the slots of one of these probes' matches, which are all tried anyway."""
+        wholes: dict[tuple[SlotBits, int], set[object]] = defaultdict(set)
+        for probe in probes:
+            if bits := self._probes.slot_bits_by_probe.get(probe):
+                pattern = self._probes.pattern_by_probe[probe]
+                headers = frozenset(each for each in pattern.items() if each[0] not in ("port", "vlan"))
+                wholes[bits, pattern[bits.field][1]].add(headers)
+
+        def is_range(pattern: Pattern) -> bool:
+            for (bits, prefix), known in wholes.items():
+                value, mask = pattern.get(bits.field, (0, 0))
+                widened = {**pattern, bits.field: (value & prefix, mask & ~bits.mask)}
+                if frozenset(widened.items()) in known:
+                    return True
+            return False
+
+        return is_range
 
     def _check(self, state: State, probes: Sequence[Owned], scenario: Scenario, phase: str) -> Shares:
         """Adds its findings to `scenario`, and gives the way that each pair's first probe was split."""
         self._wan.set_down(state.down)
         shares_by_pair: Shares = {}
         for key, probe in probes:
-            journeys = list(self._wan.send(probe))
+            journeys = list(self._wan.send(probe, self._probes.slot_bits(probe)))
             shares: dict[Course, float] = defaultdict(float)
             scenario.packets_sent += SLOTS
             for journey in journeys:
@@ -202,7 +233,8 @@ class ModelVerifier:
                 return self._judge.fault(key, site, f"shares meter {meter.id} with {self._plan.describe(other)}")
         if journey.meters and self._meter_by_pair.setdefault(key, journey.meters[0]) != journey.meters[0]:
             return self._judge.fault(key, site, "has more than one meter for its bandwidth")
-        return self._judge.meter_fault(key, journey.meters, expected.limits_by_course[journey.course])
+        limits = expected.limits_by_course[journey.course] if self._has_second_meters else [None]
+        return self._judge.meter_fault(key, journey.meters, limits)
 
     def _overloads(self, shares_by_pair: Shares) -> Iterator[str]:
         """What the installed weights put on each link as reserved, if every pair sends its whole bandwidth."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from wanloom.bmv2_testbed.judge import Course, MeterUse, Step
 from wanloom.bmv2_testbed.model.switch import DROPPED, EVERY_SLOT, TO_OPERATOR, ModelSwitch
 from wanloom.bmv2_testbed.packets import Packet
-from wanloom.bmv2_testbed.probes import Probe
+from wanloom.bmv2_testbed.probes import Probe, SlotBits
 from wanloom.compiler.bundle import Round
 from wanloom.model.network import Hop, Network
 from wanloom.p4src.wire import LABEL_TTL
@@ -24,7 +24,8 @@ class Journey(NamedTuple):
 
 
 class ModelWan:
-    def __init__(self, network: Network, switches: Mapping[str, ModelSwitch]) -> None:
+    def __init__(self, network: Network, switches: Mapping[str, ModelSwitch], encap: str) -> None:
+        self._encap = encap
         self.switches = switches
         self._network = network
         self._attachment_ports = {(site.name, each.port_number) for site in network.sites for each in site.attachments}
@@ -44,16 +45,16 @@ class ModelWan:
         for site, lines in writes.items():
             self.switches[site].apply(lines)
 
-    def send(self, probe: Probe) -> Iterator[Journey]:
+    def send(self, probe: Probe, slot_bits: SlotBits | None = None) -> Iterator[Journey]:
         pending = [(probe.site, probe.port, Journey(EVERY_SLOT, Course((), None), probe.packet, ()))]
         while pending:
             site, port, (slots, (steps, _), packet, meters, *_) = pending.pop()
             down_ports = self._down_ports.get(site, frozenset())
-            for output in self.switches[site].process(port, packet, down_ports):
+            for output in self.switches[site].process(port, packet, down_ports, None if steps else slot_bits):
                 if not slots & output.slots:
                     continue
                 so_far = Journey(slots & output.slots, Course(steps, None), output.packet, meters + output.meters)
-                queue = output.packet.labels[0].queue if output.packet.labels else None
+                queue = output.packet.queue(self._encap)
                 if output.port == DROPPED:
                     yield so_far._replace(cause=output.cause)
                 elif output.port == TO_OPERATOR:

@@ -52,10 +52,8 @@ class Group:
     buckets: tuple[Bucket, ...]
 
     def __str__(self) -> str:
-        # The default hash ignores UDP ports.
-        method = ",selection_method=dp_hash" if self.kind == "select" else ""
         buckets = (f"bucket={each.condition},actions={','.join(each.actions) or 'drop'}" for each in self.buckets)
-        return f"group_id={self.id},type={self.kind}{method},{','.join(buckets)}"
+        return f"group_id={self.id},type={self.kind},{','.join(buckets)}"
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from wanloom.compiler.ovs.pipeline import Pipeline
+from wanloom.compiler.book import RuleBook
+from wanloom.compiler.ovs.pipeline import LazyProgram, Pipeline
 from wanloom.compiler.ports import port_uses
 from wanloom.compiler.program import SwitchProgram, SwitchState
 from wanloom.compiler.settings import Settings
@@ -17,13 +18,13 @@ from wanloom.p4src import wire
 from wanloom.templates import render
 
 DEFAULT_BRIDGE = "br-wan"
-RULE_KINDS = ("meters", "groups", "flows")
-"""In the order of installation. Each is a file KIND.txt."""
 _POINTER_LINE = re.compile(r"([^#\n]+?)\s*# table (\d{1,9}):")
 
 
 class OvsTarget:
     own_files: Sequence[str] = ("README.md",)
+    encaps: Sequence[str] = ("mpls", "vlan", "vxlan")
+    splits: Sequence[str] = ("hash", "ranges")
 
     def emit(
         self, plan: Plan, programs: Sequence[SwitchProgram], settings: Settings, folder_by_site: Mapping[str, str]
@@ -33,15 +34,11 @@ class OvsTarget:
         for program in programs:
             site, folder = program.site, folder_by_site[program.site.name]
             pipeline = Pipeline(site.name, settings)
-            rules: list[Sequence[object]] = [
-                pipeline.meters(program),
-                pipeline.groups(program),
-                pipeline.flows(program),
-            ]
-            counts_by_site[site.name] = counts = dict(zip(RULE_KINDS, map(len, rules), strict=True))
+            rules = pipeline.rules(program)
+            counts_by_site[site.name] = counts = {kind: len(of_kind) for kind, of_kind in rules.items()}
             require_rule_limit(site, counts["flows"], "flows")
-            for kind, of_kind in zip(RULE_KINDS, rules, strict=True):
-                files[f"{folder}/{kind}.txt"] = render("ovs_rules.txt", rules=of_kind)
+            for kind, of_kind in rules.items():
+                files[f"{folder}/{kind}.txt"] = render("lines.txt", lines=of_kind)
             numbers = program.table_by_number if program.ingresses else ()
             pointers = [(number, downs[number], pipeline.pointer(SwitchState(number))) for number in numbers]
             files[f"{folder}/pointers.txt"] = render("ovs_pointers.txt", pointers=pointers)
@@ -54,20 +51,28 @@ class OvsTarget:
                 settings=settings,
                 last_table=len(plan.failover),
                 wire=wire,
+                encap=settings.encap,
             )
         context = readme_context(plan, folder_by_site)
         files["README.md"] = render("ovs_readme.md", settings=settings, bridge=DEFAULT_BRIDGE, **context)
         return Emitted(files, counts_by_site)
 
-    def writer(self, site: str, folder: Path, settings: Settings) -> "OvsWriter":
-        return OvsWriter(site, folder / "pointers.txt", settings)
+    def writer(self, site: str, folder: Path, settings: Settings, program: LazyProgram) -> "OvsWriter":
+        return OvsWriter(site, folder / "pointers.txt", settings, program)
+
+    def book(self, site: str, settings: Settings) -> RuleBook:
+        from wanloom.compiler.ovs.book import OvsBook  # Its parser is slow to load.
+
+        return OvsBook(site, settings)
 
 
 class OvsWriter:
     """Its writes are lines for `ovs-ofctl bundle`, which applies them all at once or not at all."""
 
-    def __init__(self, site: str, pointers: Path, settings: Settings) -> None:
+    def __init__(self, site: str, pointers: Path, settings: Settings, program: LazyProgram) -> None:
         self._pipeline = Pipeline(site, settings)
+        self._state_cookie = settings.cookie + 1
+        self._program = program
         lines = map(_POINTER_LINE.match, read_text(pointers, may_be_empty=True).split("\n"))
         self._pointer_by_table = {int(line[2]): line[1] for line in lines if line}
 
@@ -75,8 +80,13 @@ class OvsWriter:
         if not state.rewrites and not state.holds:
             pointer = self._pointer_by_table.get(state.table) or self._pointer_by_table.get(NORMAL)
             return [f"flow add {pointer}"] if pointer else []
-        only_released = before is not None and replace(before, holds=()) == state
+        move = f"flow add {self._pipeline.pointer(state)}"
+        if before is not None and replace(before, holds=()) == state:
+            return [move]
+        groups, flows = self._pipeline.extra_rules(state, self._program)
         return [
-            *([] if only_released else self._pipeline.extra_writes(state)),
-            f"flow add {self._pipeline.pointer(state)}",
+            f"flow delete cookie={self._state_cookie:#x}/-1",
+            *(f"group add_or_mod {group}" for group in groups),
+            *(f"flow add {flow}" for flow in flows),
+            move,
         ]

@@ -11,10 +11,10 @@ A value is a number or a MAC. A ternary key may also be a prefix, and a range ke
 import json
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Final, NamedTuple
+from typing import Any, ClassVar, Final, NamedTuple
 
 from wanloom.compiler.p4.schema import Field, Table, schema
 from wanloom.errors import Problem, quote, suggestion
@@ -35,26 +35,35 @@ class Call(NamedTuple):
 class TableEntry:
     """`match` has a value and a mask for each key, or for a range its two ends. Only a selector has several `calls`."""
 
+    kind: ClassVar[str] = "entries"
     table: str
     match: tuple[tuple[str, tuple[int, int]], ...]
     priority: int
     calls: tuple[Call, ...]
 
     @property
-    def key(self) -> object:
+    def key(self) -> Hashable:
         return self.table, self.match, self.priority
+
+    def __str__(self) -> str:
+        calls = (f"{call.action}({', '.join(f'{k}={v}' for k, v in call.params)})" for call in self.calls)
+        return f"{describe(self)}: {' '.join(calls)}"
 
 
 @dataclass(frozen=True)
 class MeterEntry:
+    kind: ClassVar[str] = "meters"
     meter: str
     index: int
     bytes_per_s: int
     burst_bytes: int
 
     @property
-    def key(self) -> object:
+    def key(self) -> Hashable:
         return self.meter, self.index
+
+    def __str__(self) -> str:
+        return f"{describe(self)}: {self.bytes_per_s} bytes a second, burst {self.burst_bytes}"
 
 
 Entry = TableEntry | MeterEntry

@@ -1,7 +1,7 @@
 """A switch program as entries for the P4 pipeline. There is one function for each of its controls."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 
 from wanloom.compiler.p4.entries import Json
 from wanloom.compiler.program import Split, SwitchProgram, SwitchState, burst_bits
@@ -11,11 +11,11 @@ from wanloom.p4src.wire import ETHERTYPE_BY_FAMILY
 _KEEP_MAC = 0
 
 
-def site_entries(program: SwitchProgram, link_ports: Iterable[int]) -> list[Json]:
+def site_entries(program: SwitchProgram) -> list[Json]:
     """Each entry comes after all that it refers to, so a switch can take them in this order."""
     return [
         *_meters(program),
-        *map(_watch, link_ports),
+        *map(_watch, program.link_ports),
         *_forward(program),
         *_push(program),
         *_limit(program),
@@ -35,11 +35,15 @@ def extra_writes(state: SwitchState) -> list[Json]:
     A batch isn't atomic, but nothing here can raise a reservation early: holds wait for the pointer's flag, and
     rewrites for their table to be the active one.
     """
+    return [{"clear": "hold"}, {"clear": "rewrite"}, *({"write": entry} for entry in extra_entries(state))]
+
+
+def extra_entries(state: SwitchState) -> list[Json]:
     rewrites = (
         e for pair, split in state.rewrites for e in _shares("rewrite", {"table": state.table, "pair": pair}, split)
     )
     holds = (_entry("hold", {"pair": pair, "start": start}, "demote") for pair, start in state.holds)
-    return [{"clear": "hold"}, {"clear": "rewrite"}, *({"write": entry} for entry in (*holds, *rewrites))]
+    return [*holds, *rewrites]
 
 
 def _entry(table: str, match: Mapping[str, object], action: str, priority: int = 0, **params: object) -> Json:

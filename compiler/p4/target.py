@@ -2,10 +2,13 @@
 
 import json
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from wanloom.compiler.book import RuleBook
+from wanloom.compiler.p4.book import P4Book
+from wanloom.compiler.p4.commands import COMMANDS_FILE, commands
 from wanloom.compiler.p4.entries import ENTRIES_FORMAT, EntriesFile, Json, checked, full_tables
 from wanloom.compiler.p4.pipeline import extra_writes, pointer, site_entries
 from wanloom.compiler.ports import port_uses
@@ -23,6 +26,8 @@ _OF_NUMBERS = {"swap", "swap_with_backup", "push_label", "use_split", "limit_to"
 
 class P4Target:
     own_files: Sequence[str] = ("README.md", PIPELINE, P4INFO)
+    encaps: Sequence[str] = ("mpls",)
+    splits: Sequence[str] = ("hash",)
 
     def emit(
         self, plan: Plan, programs: Sequence[SwitchProgram], settings: Settings, folder_by_site: Mapping[str, str]
@@ -32,7 +37,7 @@ class P4Target:
         for program in programs:
             site, folder = program.site, folder_by_site[program.site.name]
             ports = port_uses(plan.network, site)
-            entries = site_entries(program, [port.number for port in ports if port.rate_bps is not None])
+            entries = site_entries(program)
             pointers = {number: pointer(SwitchState(number)) for number in program.table_by_number if program.ingresses}
             _require_fit(site.name, entries, list(pointers.values()), ports[-1].number)
             meters = sum("meter" in entry for entry in entries)
@@ -44,12 +49,16 @@ class P4Target:
                 entries=list(map(json.dumps, entries)),
                 pointers={number: json.dumps(entry) for number, entry in pointers.items()},
             )
-            files[f"{folder}/ports.sh"] = render("p4_ports.sh", site=site, ports=ports, wire=wire)
+            files[f"{folder}/{COMMANDS_FILE}"] = render("lines.txt", lines=commands(map(checked, entries)))
+            files[f"{folder}/ports.sh"] = render("p4_ports.sh", site=site, ports=ports, wire=wire, encap=settings.encap)
         files["README.md"] = render("p4_readme.md", **readme_context(plan, folder_by_site))
         return Emitted(files, counts_by_site)
 
-    def writer(self, site: str, folder: Path, settings: Settings) -> "P4Writer":
+    def writer(self, site: str, folder: Path, settings: Settings, program: Callable[[], SwitchProgram]) -> "P4Writer":
         return P4Writer(folder)
+
+    def book(self, site: str, settings: Settings) -> RuleBook:
+        return P4Book(site)
 
 
 def _widest(entries: list[Json]) -> Iterator[Json]:

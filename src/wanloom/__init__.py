@@ -19,13 +19,18 @@ from wanloom.model.demand import Demand, Pair, RefundTier
 from wanloom.model.difference import Difference, differences
 from wanloom.model.network import Attachment, Link, Network, Port, RiskGroup, Site, Tunnel
 from wanloom.model.plan import Plan
+from wanloom.operate import Agent, Update, apply, update
 from wanloom.planner.incremental import Decision, Planner
 from wanloom.planner.scoring import Score
 from wanloom.planner.simulation.results import Simulation
+from wanloom.runtime.results import AgentStatus, Applied, Event, PairStatus
 from wanloom.study import compare, simulate
 
 __all__ = [
+    "Agent",
+    "AgentStatus",
     "Allocation",
+    "Applied",
     "Attachment",
     "Audit",
     "BundleSummary",
@@ -33,11 +38,13 @@ __all__ = [
     "Decision",
     "Demand",
     "Difference",
+    "Event",
     "InputError",
     "Link",
     "MissingToolError",
     "Network",
     "Pair",
+    "PairStatus",
     "Plan",
     "Planner",
     "Port",
@@ -52,8 +59,10 @@ __all__ = [
     "Site",
     "SwitchError",
     "Tunnel",
+    "Update",
     "Verification",
     "WanloomError",
+    "apply",
     "check",
     "compare",
     "compile_bundle",
@@ -68,6 +77,7 @@ __all__ = [
     "run",
     "simulate",
     "testbed",
+    "update",
     "verify",
     "write_plan",
 ]

@@ -15,6 +15,7 @@ from wanloom.compiler.bundle import Rules, read_bundle, replaceable_files, write
 from wanloom.compiler.compilation import REPORT_FILE, VERIFICATION_FILE, Compilation, compile_files, known_targets
 from wanloom.compiler.counting import limited_rules
 from wanloom.compiler.settings import Settings
+from wanloom.errors import InputError, Problem
 from wanloom.formats.output import refuse_overwrite
 from wanloom.formats.plan_file import format_json
 from wanloom.model.allocation import Allocation, with_pairs
@@ -33,10 +34,11 @@ from wanloom.report.page import render_report
 
 @dataclass(frozen=True)
 class BundleSummary:
-    """`counts_by_target[target][site][kind]` is a number of rules."""
+    """`counts_by_target[target][site][kind]` is a number of rules. `omissions` say what a target can't express."""
 
     folder: Path
     counts_by_target: dict[str, dict[str, dict[str, int]]]
+    omissions: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -121,13 +123,29 @@ def check(plan: Plan) -> Audit:
 
 
 def compile_bundle(
-    plan: Plan, folder: str | Path, *, targets: Sequence[str] | None = None, settings: Settings | None = None
+    plan: Plan,
+    folder: str | Path,
+    *,
+    targets: Sequence[str] | None = None,
+    settings: Settings | None = None,
+    previous: str | Path | None = None,
 ) -> BundleSummary:
-    """Write every site's rules, for all targets or those named. Other files in `folder` are kept.
+    """Write every site's rules, for ovs and p4 or the targets named. Other files in `folder` are kept.
+
+    `previous` is the bundle that the switches hold. Its labels and ids keep their meaning, so that `apply` can change
+    over without loss, and its targets and settings are the defaults.
 
     Raises CheckError if the plan fails `check`, or doesn't fit the switches.
     """
-    return _write(compile_files(plan, targets, settings or Settings()), Path(folder), None)
+    if previous is None:
+        return _write(compile_files(plan, targets, settings or Settings()), Path(folder), None)
+    old = read_bundle(Path(previous))
+    old.require_sound_plan()
+    settings = settings or old.manifest.settings
+    if name := settings.misfit_with(old.manifest.settings):
+        message = f"{name} is not as in {previous}, so its labels and ids can't be kept"
+        raise InputError(Problem("bad-value", message))
+    return _write(compile_files(plan, targets or old.manifest.targets, settings, old.as_earlier), Path(folder), None)
 
 
 def rules(
@@ -176,7 +194,7 @@ def run(
     """
     from wanloom.bmv2_testbed.verification import choose_back_end, verify_bundle
 
-    folder, back_end = Path(folder), choose_back_end(on, known_targets(targets))
+    folder, back_end = Path(folder), choose_back_end(on, known_targets(targets, settings or Settings()))
     planned = plan(network, demands, progress=progress, **planning)
     compilation = compile_files(planned, targets, settings or Settings())
     refuse_overwrite(folder, [*compilation.text_by_name, REPORT_FILE, VERIFICATION_FILE], replaceable_files(folder))
@@ -191,4 +209,4 @@ def _write(compilation: Compilation, folder: Path, verification: Verification | 
     if verification:
         files[VERIFICATION_FILE] = format_json(verification.to_json())
     write_bundle(folder, compilation.text_by_name | files)
-    return BundleSummary(folder, compilation.counts_by_target)
+    return BundleSummary(folder, compilation.counts_by_target, compilation.omissions)

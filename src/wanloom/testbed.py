@@ -49,7 +49,8 @@ class Host:
 class Status:
     """`down` are the links that are cut, and `written` the links down in the state that the switches were last given.
 
-    `address_by_site` has each switch's bridge, or its P4Runtime address and device id.
+    `address_by_site` has each switch's bridge, or its P4Runtime address and device id. `inventory` is the file that
+    `apply` and the agent need, if the switches were left empty.
     """
 
     on: str
@@ -60,6 +61,7 @@ class Status:
     hosts: Sequence[Host]
     address_by_site: Mapping[str, str]
     pid: int
+    inventory: str | None = None
 
 
 def measure(
@@ -107,7 +109,7 @@ def measure(
     # Each drill gets fresh switches, whose meters have their whole burst.
     for _, own_scale, drill in (each for each in drills if each[0]):
         with contextlib.ExitStack() as stack:
-            wan = start_wan(stack, found.on, network, delays)
+            wan = start_wan(stack, found.on, network, delays, encap=bundle.manifest.settings.encap)
             wan.load(bundle, progress, own_scale)
             if captures:
                 wan.wires = CapturingWires(stack, wan.wires, bundle, captures)
@@ -124,10 +126,12 @@ def up(
     scale: float | None = None,
     latency: str | None = None,
     capture: str | Path | None = None,
+    empty: bool = False,
 ) -> Status:
     """Start a testbed that stays up until `down`, with a host at every attachment.
 
     Link and meter rates are divided by `scale`. `latency` is "plan", or a time for every link. `capture` is a folder.
+    With `empty`, the switches get no rules and no writes: that is left to `apply`, the agent or your own controller.
     """
     bundle = _sound_bundle(folder)
     settings = {
@@ -136,6 +140,7 @@ def up(
         "delay_by_link": delays_of(bundle.plan.network, latency),
         "capture": capture and str(Path(capture).resolve()),
         "on": _back_end(bundle, on),
+        "empty": empty,
     }
     return _status(client.start(settings))
 
@@ -195,7 +200,7 @@ def load(folder: str | Path, switches: Mapping[str, tuple[str, int]], *, down: I
     This replaces all that they hold, and brings them to the state with the links `down`. It uses no TLS.
     """
     from wanloom.bmv2_testbed.live.needs import p4runtime_needs
-    from wanloom.runtime.p4_files import installable_entries
+    from wanloom.compiler.p4.files import installable_entries
 
     bundle = _sound_bundle(folder)
     folders = bundle.site_folders("p4")

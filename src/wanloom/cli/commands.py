@@ -9,7 +9,8 @@ import typer
 import wanloom
 from wanloom.cli import options as o
 from wanloom.cli.console import MAX_LINES_SHOWN, reporting_errors, say, say_json, shortened, showing_progress
-from wanloom.cli.summaries import bundle_json, plan_json, say_bundle, say_plan, say_verification
+from wanloom.cli.summaries import bundle_json, plan_json, say_bundle, say_plan, say_rules_by_site, say_verification
+from wanloom.compiler.bundle import read_manifest
 from wanloom.compiler.compilation import REPORT_FILE
 from wanloom.errors import InputError, counted
 from wanloom.formats.output import refuse_inputs
@@ -70,6 +71,8 @@ def run(
     meter_ids: o.MeterIds = None,
     labels: o.Labels = None,
     cookie: o.Cookie = None,
+    encap: o.Encap = None,
+    split: o.Split = None,
 ) -> None:
     """Plan, compile, verify and report in one go."""
     with reporting_errors(as_json=as_json), showing_progress() as progress:
@@ -157,6 +160,9 @@ def compile_plan(
     plan_file: o.PlanFile,
     output: o.OutputFolder,
     targets: o.Targets = None,
+    previous: Annotated[
+        Path | None, typer.Option("--from", metavar="OLD_DIR", help="Keep this bundle's labels, ids and settings.")
+    ] = None,
     as_json: o.AsJson = False,
     entry_table: o.EntryTable = None,
     entry_priority: o.EntryPriority = None,
@@ -166,15 +172,19 @@ def compile_plan(
     meter_ids: o.MeterIds = None,
     labels: o.Labels = None,
     cookie: o.Cookie = None,
+    encap: o.Encap = None,
+    split: o.Split = None,
 ) -> None:
     """Write every site's rules. A plan that fails its check is refused."""
     with reporting_errors(as_json=as_json):
-        settings = o.settings_from(context.params)
-        bundle = wanloom.compile_bundle(wanloom.read_plan(plan_file), output, targets=targets, settings=settings)
+        settings = o.settings_from(context.params, read_manifest(previous).settings if previous else None)
+        planned = wanloom.read_plan(plan_file)
+        bundle = wanloom.compile_bundle(planned, output, targets=targets, settings=settings, previous=previous)
     if as_json:
         say_json({"ok": True, **bundle_json(bundle)})
     else:
         say_bundle(bundle)
+        say_rules_by_site(bundle)
         say([f"Wrote {output}. It is not verified yet: that is the job of wanloom verify."])
 
 
@@ -186,7 +196,9 @@ def rules(
     folder: o.BundleFolder,
     down: Annotated[list[str] | None, typer.Option(metavar="LINK...", help="The links that are down.")] = None,
     site: Annotated[str | None, typer.Option("--site", metavar="SITE", help="Print only this site's writes.")] = None,
-    target: Annotated[str | None, typer.Option(metavar="ovs|p4", help="Default: the bundle's first.")] = None,
+    target: Annotated[
+        str | None, typer.Option(metavar="ovs|p4|ryu|onos|odl", help="Default: the bundle's first.")
+    ] = None,
     staged: Annotated[
         bool, typer.Option("--staged", help="Lower reserved rates in one round, and raise them in a second.")
     ] = False,

@@ -71,7 +71,8 @@ TimeLimit = Annotated[str | None, _planning("TIME", "Stop searching after this l
 Workers = Annotated[int | None, _planning("N", "Use at most this many processes. Default: one for each core.")]
 Cluster = Annotated[str | None, _planning("ADDRESS", "Run independent pieces on this Dask cluster.")]
 Targets = Annotated[
-    list[str] | None, typer.Option("--target", metavar="ovs|p4", help="The switches to compile for. Default: all.")
+    list[str] | None,
+    typer.Option("--target", metavar="ovs|p4|ryu|onos|odl", help="What to compile for. Default: ovs and p4."),
 ]
 BackEnd = Annotated[
     str | None,
@@ -87,11 +88,13 @@ FallThrough = Annotated[
 FirstTable = Annotated[int | None, _setting("first_table", "N", "The first of wanloom's seven tables.")]
 GroupIds = Annotated[str | None, _setting("group_ids", "A-B", "The range of group ids.")]
 MeterIds = Annotated[str | None, _setting("meter_ids", "A-B", "The range of meter ids.")]
-Labels = Annotated[str | None, _setting("labels", "A-B", "The range of MPLS labels.")]
+Labels = Annotated[str | None, _setting("labels", "A-B", "The range of labels; for vlan and vxlan, all.")]
+Encap = Annotated[str | None, _setting("encap", "mpls|vlan|vxlan", "How labels travel over links.")]
+Split = Annotated[str | None, _setting("split", "hash|ranges", "Split by flow hash, or by address ranges.")]
 Cookie = Annotated[str | None, _setting("cookie", "N", "The cookie of wanloom's flows; it takes N + 1 too.")]
 
 
-def settings_from(parameters: dict[str, Any]) -> Settings:
+def settings_from(parameters: dict[str, Any], defaults: Settings | None = None) -> Settings:
     """The settings among a command's parameters."""
     values = {name: parameters[name] for name in Settings.model_fields if parameters[name] is not None}
     for name, text in values.items():
@@ -99,11 +102,11 @@ def settings_from(parameters: dict[str, Any]) -> Settings:
             if not re.fullmatch(r"[1-9][0-9]{0,19}|0x[0-9a-fA-F]{1,16}", text):
                 raise _bad_option(name, f"{quote(text)} is not a number above 0, such as 0x5a00")
             values[name] = int(text, 0)
-        elif isinstance(text, str):
+        elif isinstance(getattr(_DEFAULTS, name), tuple):
             if not re.fullmatch(r"[0-9]{1,10}-[0-9]{1,10}", text):
                 raise _bad_option(name, f"{quote(text)} is not a range, such as 1000-1999")
             values[name] = text.split("-")
-    return Settings.checked(**values)
+    return Settings.checked(**(defaults.model_dump() if defaults else {}) | values)
 
 
 def parsed(parameters: dict[str, Any], name: str, parse: Callable[[Any], Any]) -> Any:
@@ -130,9 +133,13 @@ def planning_from(parameters: dict[str, Any], network: Network, demands: Sequenc
     planning["time_limit_s"] = parsed(parameters, "time_limit", parse_duration)
     planning["may_drop"] = parameters["may_drop_any"] or parameters["may_drop"] or False
     if parameters["previous"]:
-        path = Path(parameters["previous"])
-        planning["previous"] = read_plan(path / PLAN_FILE if path.is_dir() else path)
+        planning["previous"] = read_plan(plan_in(Path(parameters["previous"])))
     return planning
+
+
+def plan_in(path: Path) -> Path:
+    """A bundle may stand for its plan."""
+    return path / PLAN_FILE if path.is_dir() else path
 
 
 def _bad_option(name: str, cause: str) -> InputError:

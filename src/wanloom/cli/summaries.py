@@ -6,7 +6,7 @@ from typing import Any
 
 from wanloom.api import BundleSummary
 from wanloom.bmv2_testbed.scenarios import Verification
-from wanloom.cli.console import MAX_LINES_SHOWN, say, shortened
+from wanloom.cli.console import MAX_LINES_SHOWN, say, say_table, shortened
 from wanloom.errors import counted
 from wanloom.model.audit import describe_down
 from wanloom.model.difference import Difference, differences
@@ -38,7 +38,7 @@ def plan_json(plan: Plan, previous: Plan | None) -> dict[str, Any]:
 
 
 def bundle_json(bundle: BundleSummary) -> dict[str, Any]:
-    return {"folder": str(bundle.folder), "rules": bundle.counts_by_target}
+    return {"folder": str(bundle.folder), "rules": bundle.counts_by_target, "omissions": bundle.omissions}
 
 
 def say_plan(plan: Plan, previous: Plan | None) -> None:
@@ -70,13 +70,26 @@ def _say_differences(found: list[Difference]) -> None:
 
 def say_bundle(bundle: BundleSummary) -> None:
     say(summary.rules_lines(bundle.counts_by_target), "bold")
+    say((f"  Not expressed on {omission}." for omission in bundle.omissions), "yellow")
+
+
+def say_rules_by_site(bundle: BundleSummary) -> None:
+    """The fullest sites first."""
+    by_target = bundle.counts_by_target
+    columns = [(target, kind) for target, by_site in by_target.items() for kind in next(iter(by_site.values()))]
+    counts = {site: [by_target[target][site][kind] for target, kind in columns] for site in by_target[columns[0][0]]}
+    sites = sorted(counts, key=lambda site: -sum(counts[site]))
+    rows = [[site, *(f"{count:,}" for count in counts[site])] for site in sites[:MAX_LINES_SHOWN]]
+    say_table(["site", *map("\n".join, columns)], rows)
+    if more := len(sites) - len(rows):
+        say([f"... and {more:,} more; --json lists them all"])
 
 
 def say_verification(verification: Verification, *, by_default: bool) -> None:
     say([summary.verdict_line(verification)], "bold green" if verification.ok else "bold red")
     if by_default and verification.on == "model":
         say(
-            ["  No switch is installed to send packets through. On Debian: apt-get install openvswitch-switch"],
+            ["  Packets need the target ovs or p4, and a switch. On Debian: apt-get install openvswitch-switch"],
             "yellow",
         )
     # A broken rule shows in many states. Each fault is printed once, with the first of them.

@@ -86,11 +86,14 @@ def up(
     scale: Scale = None,
     latency: Latency = None,
     capture: Capture = None,
+    empty: Annotated[
+        bool, typer.Option("--empty", help="Leave the switches to apply, agent or your controller.")
+    ] = False,
     as_json: o.AsJson = False,
 ) -> None:
     """Start a testbed that stays up, with a host at every attachment."""
     with reporting_errors(as_json=as_json):
-        state = testbed.up(folder, on=on, scale=scale, latency=latency, capture=capture)
+        state = testbed.up(folder, on=on, scale=scale, latency=latency, capture=capture, empty=empty)
     _say_status(folder, state, as_json=as_json)
 
 

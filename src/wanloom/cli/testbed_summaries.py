@@ -21,16 +21,16 @@ _MORE = "; --json lists them all"
 
 def say_state(state: Status) -> None:
     line = f"Now with {describe_down(frozenset(state.down))}."
-    if state.written != state.down:
+    if state.written != state.down and not state.inventory:
         line += f" The switches still hold the state with {describe_down(frozenset(state.written))}."
     say([line])
 
 
 def say_started(folder: Path, state: Status, plan: Plan) -> None:
-    say(
-        [f"The testbed is up on {state.switches}. Link and meter rates are the plan's divided by {state.scale:g}."],
-        "bold",
-    )
+    rates = "Link rates" if state.inventory else "Link and meter rates"
+    say([f"The testbed is up on {state.switches}. {rates} are the plan's divided by {state.scale:g}."], "bold")
+    if state.inventory:
+        say([f"Its switches are yours: {shlex.join(['wanloom', 'apply', str(folder), state.inventory])}"])
     say_state(state)
     hosts = [
         f"{host.site}, {host.attachment} (switch {state.address_by_site[host.site]}): "

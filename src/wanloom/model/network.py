@@ -33,6 +33,7 @@ def _clean_dpid(value: object) -> object:
     raise ValueError(f"{quote(value)} is not a datapath id, such as 1, 0x1f or 000000000000001f")
 
 
+Dpid = Annotated[int, Field(ge=0, lt=2**64), BeforeValidator(_clean_dpid)]
 Mac = Annotated[str, AfterValidator(_clean_mac)]
 PrefixText = Annotated[str, AfterValidator(lambda text: str(parse_prefix(text)))]
 
@@ -76,7 +77,7 @@ class Site(Record):
     name: Name
     attachments: tuple[Attachment, ...] = ()
     bridge: Name | None = None
-    dpid: Annotated[int, Field(ge=0, lt=2**64), BeforeValidator(_clean_dpid)] | None = None
+    dpid: Dpid | None = None
     device_id: int | None = Field(default=None, ge=0, lt=2**64)
     rule_limit: int | None = Field(default=None, ge=1)
     latitude: float | None = Field(default=None, ge=-90, le=90)

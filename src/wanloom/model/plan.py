@@ -169,6 +169,10 @@ class Plan(Indexed):
         return changes
 
     @cached_property
+    def background_demands(self) -> frozenset[str]:
+        return frozenset(demand.id for demand in self.demands if demand.traffic_class == "background")
+
+    @cached_property
     def down_by_table(self) -> list[frozenset[str]]:
         return [frozenset(), *(frozenset(table.down) for table in self.failover)]
 

@@ -5,16 +5,10 @@ import subprocess
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
+from wanloom.compiler.ovs.syntax import rule_lines
 from wanloom.errors import SwitchError
-from wanloom.formats.text import read_text
 
 _TIMEOUT_S = 120
-
-
-def rule_lines(path: Path) -> list[tuple[int, str]]:
-    """The rules in one of a bundle's files, each with its line number."""
-    lines = (line.partition("#")[0].strip() for line in read_text(path, may_be_empty=True).split("\n"))
-    return [(number, line) for number, line in enumerate(lines, 1) if line]
 
 
 class Bridge:

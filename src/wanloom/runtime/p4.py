@@ -1,81 +1,165 @@
 """One P4 switch, over P4Runtime. This module and its messages need the extra `p4`."""
 
 import contextlib
-import logging
-import math
+import queue
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import grpc
 from google.protobuf import text_format
-from google.rpc import status_pb2
+from google.rpc import code_pb2, status_pb2
+from p4.config.v1 import p4info_pb2
 from p4.v1 import p4runtime_pb2 as messages
-from p4runtime_sh.p4runtime import P4RuntimeClient
+from p4.v1 import p4runtime_pb2_grpc
 
+from wanloom.compiler.p4.book import agree
 from wanloom.compiler.p4.entries import Entry, MeterEntry, TableEntry, describe, parse_write
 from wanloom.compiler.p4.schema import schema
 from wanloom.errors import SwitchError
 from wanloom.formats.text import read_text
-from wanloom.p4src.artefacts import P4INFO, PIPELINE
+from wanloom.model.inventory import Tls
+from wanloom.p4src.artefacts import P4INFO, PIPELINE, text_of
+from wanloom.p4src.wire import CPU_PORT
 from wanloom.runtime.p4_messages import table_entry_from, to_entity
 
 BATCH = 1000
+INSERT, MODIFY, DELETE = messages.Update.INSERT, messages.Update.MODIFY, messages.Update.DELETE
 _TIMEOUT_S = 60
-_ELECTION_ID = (0, 1)
-_RATE_PRECISION = 1e-6  # BMv2 keeps a meter's rate as a float.
-
-# The client logs to the root logger what is reported here as an error.
-logging.getLogger().addFilter(lambda record: "p4runtime_sh" not in record.pathname)
-
-
-class _Client(P4RuntimeClient):  # type: ignore[misc]
-    """The library's client, less a handshake that prints, ends the program, and gives a busy switch two seconds."""
-
-    def handshake(self) -> None:
-        request = messages.StreamMessageRequest()
-        request.arbitration.device_id = self.device_id
-        request.arbitration.election_id.high, request.arbitration.election_id.low = self.election_id
-        self.stream_out_q.put(request)
+_METER_BY_ACTION = {"claim": "pair_meter", "limit_to": "limit_meter"}
+# Without a pool of its own, a channel would share the waiting of an earlier one that had failed.
+_OPTIONS = [
+    ("grpc.max_receive_message_length", -1),
+    ("grpc.use_local_subchannel_pool", 1),
+    ("grpc.enable_http_proxy", 0),
+]
 
 
 class P4Switch:
-    """Use it as a context manager. A refusal raises SwitchError with the site, the entry and the switch's own words."""
+    """Use it as a context manager. A refusal raises SwitchError with the site, the entry and the switch's own words.
 
-    def __init__(self, site: str, address: str, device_id: int) -> None:
+    It takes charge of the switch only if no other controller has. With `may_watch` it then only reads, and else raises.
+    """
+
+    def __init__(
+        self,
+        site: str,
+        address: str,
+        device_id: int,
+        *,
+        tls: Tls | None = None,
+        patience_s: float = _TIMEOUT_S,
+        may_watch: bool = False,
+    ) -> None:
+        self.is_in_charge = False
         self._site = site
         self._address = address
-        self._client = _Client(device_id, address, _ELECTION_ID)
+        self._device_id = device_id
+        self._patience_s = patience_s
+        self._may_watch = may_watch
+        self._election_id = messages.Uint128()
+        self._failure: str | None = None
+        self._channel = _channel(address, tls)
+        self._stub = p4runtime_pb2_grpc.P4RuntimeStub(self._channel)
+        self._outgoing: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._incoming: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._query_lock = threading.Lock()
+        self._stream = self._stub.StreamChannel(iter(self._outgoing.get, None))
+        self._listener = threading.Thread(target=self._listen, daemon=True)
+        self._listener.start()
 
     def __enter__(self) -> "P4Switch":
         try:
-            answer = self._client.get_stream_packet("arbitration", _TIMEOUT_S)
-            if answer is None or answer.arbitration.status.code:
-                cause = "another controller is in charge of" if answer else "there is no answer from"
-                raise SwitchError(f"site {self._site}: {cause} device {self._client.device_id} at {self._address}")
+            answer = self._arbitrate(with_id=False)
+            if answer.status.code == code_pb2.NOT_FOUND:  # Only the highest id that the switch has seen can lead.
+                self._election_id.high, self._election_id.low = answer.election_id.high, answer.election_id.low or 1
+                self._arbitrate(with_id=True)
+            if not self.is_in_charge and not self._may_watch:
+                raise SwitchError(f"site {self._site}: another controller is in charge of {self._device}")
         except BaseException:
             self.__exit__()
             raise
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._client.stream.cancel()
-        self._client.tear_down()
+        """A switch that ends the stream itself has given up this controller, and is ready for the next."""
+        self._outgoing.put(None)
+        self._listener.join(0 if self._failure else 1)
+        self._stream.cancel()
+        self._listener.join()
+        self._channel.close()
+
+    @property
+    def _device(self) -> str:
+        return f"device {self._device_id} at {self._address}"
+
+    def _listen(self) -> None:
+        try:
+            for message in self._stream:
+                if message.HasField("arbitration"):
+                    self.is_in_charge = message.arbitration.status.code == code_pb2.OK
+                self._incoming.put(message)
+            self._failure = "the switch closed the connection"
+        except grpc.RpcError as error:
+            self._failure = f"{error.code().name}: {error.details()}"
+        self._incoming.put(None)
+
+    def _next(self, kind: str, hint: str = "") -> Any:
+        with contextlib.suppress(queue.Empty):
+            while not self._failure and (message := self._incoming.get(timeout=self._patience_s)):
+                if message.HasField(kind):
+                    return getattr(message, kind)
+        self._failure = self._failure or f"it is silent{hint}"
+        raise SwitchError(f"site {self._site}: there is no answer from {self._device}: {self._failure}")
+
+    def _arbitrate(self, *, with_id: bool) -> Any:
+        request = messages.StreamMessageRequest()
+        request.arbitration.device_id = self._device_id
+        if with_id:
+            request.arbitration.election_id.CopyFrom(self._election_id)
+        self._outgoing.put(request)
+        return self._next("arbitration")
+
+    def require_open(self) -> None:
+        if self._failure or not (self.is_in_charge or self._may_watch):
+            raise SwitchError(
+                f"site {self._site}: lost {self._device}: {self._failure or 'another controller took it'}"
+            )
+
+    def runs_wanloom(self) -> bool | None:
+        """None if it has no pipeline at all."""
+        request = messages.GetForwardingPipelineConfigRequest(device_id=self._device_id)
+        request.response_type = request.P4INFO_AND_COOKIE
+        with self._reporting("a read"):
+            try:
+                found = self._stub.GetForwardingPipelineConfig(request, timeout=_TIMEOUT_S).config.p4info
+            except grpc.RpcError as error:
+                if error.code() != grpc.StatusCode.FAILED_PRECONDITION:
+                    raise
+                return None
+        own = text_format.Merge(text_of(P4INFO), p4info_pb2.P4Info(), allow_unknown_field=True)
+        return (found.tables, found.actions) == (own.tables, own.actions) if found.tables else None
+
+    def set_pipeline(self, p4info: str, pipeline: str) -> None:
+        """This empties the switch."""
+        request = self._request(messages.SetForwardingPipelineConfigRequest)
+        request.action = request.VERIFY_AND_COMMIT
+        text_format.Merge(p4info, request.config.p4info, allow_unknown_field=True)
+        request.config.p4_device_config = pipeline.encode()
+        with self._reporting("the pipeline"):
+            self._stub.SetForwardingPipelineConfig(request, timeout=_TIMEOUT_S)
 
     def install(self, folder: Path, entries: Sequence[Entry]) -> None:
         """Replace the pipeline with the one in a bundle's p4 folder, write the entries, and read them back."""
-        request = self._request(messages.SetForwardingPipelineConfigRequest)
-        request.action = request.VERIFY_AND_COMMIT
-        text_format.Merge(read_text(folder / P4INFO), request.config.p4info, allow_unknown_field=True)
-        request.config.p4_device_config = read_text(folder / PIPELINE).encode()
-        with self._reporting("the pipeline"):
-            self._client.stub.SetForwardingPipelineConfig(request, timeout=_TIMEOUT_S)
+        self.set_pipeline(read_text(folder / P4INFO), read_text(folder / PIPELINE))
         self.add(entries)
-        found = {entry.key: entry for entry in self.read([e for e in entries if isinstance(e, MeterEntry)])}
+        found = {
+            entry.key: entry
+            for entry in (*self.read(), *self._read_meters([e for e in entries if isinstance(e, MeterEntry)]))
+        }
         for entry in entries:
-            if not _same(entry, found.pop(entry.key, None)):
+            if not agree(entry, found.pop(entry.key, None)):
                 raise SwitchError(f"site {self._site}: {describe(entry)} was accepted, but reads back differently")
         if stranger := next((each for each in found.values() if isinstance(each, TableEntry) and each.match), None):
             raise SwitchError(f"site {self._site}: {describe(stranger)} is on the switch, but was not written")
@@ -83,14 +167,12 @@ class P4Switch:
     def add(self, entries: Sequence[Entry], *, replacing: bool = False) -> None:
         """With `replacing`, an entry may have the key of one that is there."""
         tables = {entry.table for entry in entries if isinstance(entry, TableEntry)} if replacing else set()
-        present = {entry.key for table in tables for entry in self._read_table(table)}
+        present = {entry.key for table in tables for entry in self.read_table(table)}
 
         def exists(entry: Entry) -> bool:
             return isinstance(entry, MeterEntry) or not schema().tables[entry.table].keys or entry.key in present
 
-        self._update(
-            [(messages.Update.MODIFY if exists(entry) else messages.Update.INSERT, entry) for entry in entries]
-        )
+        self.update([(MODIFY if exists(entry) else INSERT, entry) for entry in entries])
 
     def write(self, writes: Sequence[str]) -> None:
         """Apply lines from `wanloom rules`. A batch has no order, so the last write, the pointer, goes by itself."""
@@ -105,66 +187,62 @@ class P4Switch:
             else:
                 self.add(pending)
                 pending = []
-                self._update([(messages.Update.DELETE, each) for each in self._read_table(cleared)])
+                self.update([(DELETE, each) for each in self.read_table(cleared)])
         self.add(pending[:-1])
         self.add(pending[-1:])
 
-    def read(self, meters: Sequence[MeterEntry]) -> list[Entry]:
-        """Every table's entries, the pointer, and the present settings of these meters."""
-        found: list[Entry] = [entry for name in schema().tables for entry in self._read_table(name)]
-        for start in range(0, len(meters), BATCH):
-            batch = meters[start : start + BATCH]
-            for meter, entity in zip(batch, self._read(list(map(to_entity, batch))), strict=True):
-                found.append(
-                    MeterEntry(
-                        meter.meter, meter.index, entity.meter_entry.config.pir, entity.meter_entry.config.pburst
-                    )
-                )
-        return found
+    def read(self, tables: Iterable[str] | None = None) -> list[Entry]:
+        """The entries of these tables or all, and the meters that they use. A switch always has every meter."""
+        entries = [entry for name in tables or schema().tables for entry in self.read_table(name)]
+        calls = (call for entry in entries for call in entry.calls if call.action in _METER_BY_ACTION)
+        used = sorted({(_METER_BY_ACTION[call.action], call.params[0][1]) for call in calls if call.params[0][1]})
+        return [*entries, *self._read_meters([MeterEntry(*key, 0, 0) for key in used])]
 
-    def count(self, counter: str, index: int) -> tuple[int, int]:
-        """Packets and bytes: of a pair in `pair_counter`, or of a tunnel's start in `tunnel_counter`."""
-        entity = messages.Entity()
-        entity.counter_entry.counter_id, entity.counter_entry.index.index = schema().counters[counter].id, index
-        data = self._read([entity])[0].counter_entry.data
-        return data.packet_count, data.byte_count
+    def _read_meters(self, meters: Sequence[MeterEntry]) -> list[MeterEntry]:
+        configs = (entity.meter_entry.config for entity in self._read(list(map(to_entity, meters))))
+        return [MeterEntry(m.meter, m.index, each.pir, each.pburst) for m, each in zip(meters, configs, strict=True)]
+
+    def counts(self, counter: str, indexes: Sequence[int]) -> list[tuple[int, int]]:
+        """Packets and bytes: of pairs in `pair_counter`, or of tunnels' starts in `tunnel_counter`."""
+        counter_id = schema().counters[counter].id
+        asked = [messages.Entity(counter_entry={"counter_id": counter_id, "index": {"index": n}}) for n in indexes]
+        return [
+            (each.counter_entry.data.packet_count, each.counter_entry.data.byte_count) for each in self._read(asked)
+        ]
 
     def is_live(self, port: int) -> bool:
-        """Whether local repair takes the port to be up. The switch must have been given the pipeline's CPU port."""
+        """Whether local repair takes the port to be up."""
         request = messages.StreamMessageRequest()
         request.packet.payload = bytes(16)
         request.packet.metadata.add(metadata_id=1, value=port.to_bytes(2))
         request.packet.metadata.add(metadata_id=2, value=b"\0")
         with self._query_lock:
-            self._client.stream_out_q.put(request)
-            answer = self._client.get_stream_packet("packet", _TIMEOUT_S)
-        if answer is None:
-            raise SwitchError(f"site {self._site}: there is no answer about port {port}")
-        return any(each.metadata_id == 2 and any(each.value) for each in answer.packet.metadata)
+            self._outgoing.put(request)
+            answer = self._next("packet", f" about its ports; it needs --cpu-port {CPU_PORT}")
+        return any(each.metadata_id == 2 and any(each.value) for each in answer.metadata)
 
-    def _read_table(self, name: str) -> list[TableEntry]:
+    def read_table(self, name: str) -> list[TableEntry]:
         entity, table = messages.Entity(), schema().tables[name]
         entity.table_entry.table_id, entity.table_entry.is_default_action = table.id, not table.keys
         return [table_entry_from(name, each.table_entry) for each in self._read([entity])]
 
     def _read(self, entities: list[Any]) -> list[Any]:
-        request = messages.ReadRequest(device_id=self._client.device_id, entities=entities)
-        with self._reporting("a read"):
-            return [
-                entity for answer in self._client.stub.Read(request, timeout=_TIMEOUT_S) for entity in answer.entities
-            ]
+        found = []
+        for start in range(0, len(entities), BATCH):
+            request = messages.ReadRequest(device_id=self._device_id, entities=entities[start : start + BATCH])
+            with self._reporting("a read"):
+                found += [each for answer in self._stub.Read(request, timeout=_TIMEOUT_S) for each in answer.entities]
+        return found
 
-    def _update(self, updates: Sequence[tuple[Any, Entry]]) -> None:
+    def update(self, updates: Sequence[tuple[Any, Entry]]) -> None:
         for start in range(0, len(updates), BATCH):
             batch, request = updates[start : start + BATCH], self._request(messages.WriteRequest)
             request.updates.extend(messages.Update(type=kind, entity=to_entity(entry)) for kind, entry in batch)
             with self._reporting("a write", [entry for _, entry in batch]):
-                self._client.stub.Write(request, timeout=_TIMEOUT_S)
+                self._stub.Write(request, timeout=_TIMEOUT_S)
 
     def _request(self, kind: Any) -> Any:
-        request = kind(device_id=self._client.device_id)
-        request.election_id.high, request.election_id.low = _ELECTION_ID
-        return request
+        return kind(device_id=self._device_id, election_id=self._election_id)
 
     @contextlib.contextmanager
     def _reporting(self, what: str, batch: Sequence[Entry] = ()) -> Iterator[None]:
@@ -179,16 +257,17 @@ class P4Switch:
             raise SwitchError(f"site {self._site}: the switch refused {what}: {words}") from None
 
 
+def _channel(address: str, tls: Tls | None) -> Any:
+    if not tls:
+        return grpc.insecure_channel(address, _OPTIONS)
+    files = (path.read_bytes() if path else None for path in (tls.ca, tls.key, tls.certificate))
+    named = [("grpc.ssl_target_name_override", tls.server_name)] if tls.server_name else []
+    return grpc.secure_channel(address, grpc.ssl_channel_credentials(*files), [*_OPTIONS, *named])
+
+
 def _verdicts(error: Any) -> Iterator[Any]:
-    """One for each update of a refused batch. The library's own reader never returns if the first was accepted."""
+    """One for each update of a refused batch."""
     details = dict(error.trailing_metadata() or ()).get("grpc-status-details-bin", b"")
     for packed in status_pb2.Status.FromString(details).details:
         packed.Unpack(verdict := messages.Error())
         yield verdict
-
-
-def _same(written: Entry, found: Entry | None) -> bool:
-    if isinstance(written, MeterEntry) and isinstance(found, MeterEntry):
-        close = math.isclose(written.bytes_per_s, found.bytes_per_s, rel_tol=_RATE_PRECISION, abs_tol=1)
-        return close and written.burst_bytes == found.burst_bytes
-    return written == found

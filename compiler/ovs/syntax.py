@@ -1,31 +1,46 @@
 """Lines of flows.txt, groups.txt and meters.txt as values.
 
-Only the part of OpenFlow that the model can vouch for is accepted. Anything else raises ValueError.
+Only the part of OpenFlow that the model can vouch for, and the drivers can send, is accepted. Anything else raises
+ValueError.
 """
 
 import re
-from dataclasses import dataclass
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 from ovs.flow.kv import KVParser, ParseError
 from ovs.flow.ofp import OFPFlow
 
+from wanloom.compiler.ovs.rules import (
+    ADDRESSES,
+    IN_PORT,
+    REGISTERS,
+    WIDTH_BY_FIELD,
+    Action,
+    FlowRule,
+    GroupRule,
+    MeterRule,
+    match_of,
+)
 from wanloom.errors import quote
+from wanloom.formats.text import read_text
 from wanloom.model.match import ICMP, ICMP6, PROTOCOLS_WITH_PORTS, SCTP, TCP, UDP
-from wanloom.p4src.wire import ETHERTYPE_MPLS, SLOTS
+from wanloom.p4src.wire import ETHERTYPE_MPLS
 
-Action = tuple[Any, ...]
-Match = dict[str, tuple[int, int]]
+Conditions = dict[str, tuple[int, int]]
 
 IPV4, IPV6 = 0x0800, 0x86DD
 _DEFAULT_PRIORITY = 32768
-_REGISTERS = {f"reg{number}": 32 for number in range(16)} | {"metadata": 64}
-_WRITABLE = _REGISTERS | {"in_port": 16, "eth_src": 48, "eth_dst": 48, "vlan_vid": 13, "mpls_label": 20, "mpls_tc": 3}
-_ADDRESSES = {"nw_src": 32, "nw_dst": 32, "ipv6_src": 128, "ipv6_dst": 128}
-_MASKABLE = _REGISTERS | _ADDRESSES | {"vlan_tci": 16, "tp_src": 16, "tp_dst": 16}
-_EXACT = {"in_port": 16, "nw_proto": 8, "ip_dscp": 6, "icmp_type": 8, "mpls_label": 20, "mpls_tc": 3, "mpls_bos": 1}
-WIDTH_BY_FIELD = _MASKABLE | _EXACT | {"eth_type": 16}
+_ONLY_WRITTEN = {"eth_src", "eth_dst", "vlan_vid", "vlan_pcp"}
+_WRITABLE = {field: WIDTH_BY_FIELD[field] for field in (*REGISTERS, *_ONLY_WRITTEN, "in_port", "mpls_label", "mpls_tc")}
+_MASKABLE = {*REGISTERS, *ADDRESSES, "vlan_tci", "tp_src", "tp_dst"}
+_METHODS: dict[tuple[str, ...], str] = {
+    ("ff",): "ff",
+    ("fast_failover",): "ff",
+    ("select",): "select",
+    ("select", "dp_hash"): "dp_hash",
+}
 _SHORTHANDS: dict[str, dict[str, int]] = {
     "ip": {"eth_type": IPV4},
     "ipv6": {"eth_type": IPV6},
@@ -48,65 +63,42 @@ _PREREQUISITES: dict[str, tuple[str, tuple[int, ...]]] = {
 }
 _FLAG_ACTIONS = ("pop_vlan", "dec_ttl", "dec_mpls_ttl", "pop_queue")
 _NUMBER_ACTIONS = ("meter", "group", "goto_table", "set_queue", "set_mpls_ttl", "push_mpls", "pop_mpls", "push_vlan")
-_SET_ORDER = (
-    "pop_vlan",
-    "pop_mpls",
-    "push_mpls",
-    "push_vlan",
-    "dec_ttl",
-    "dec_mpls_ttl",
-    "set_mpls_ttl",
-    "set",
-    "set_queue",
-)
 _TERM = re.compile(r"(?:[^,\s(]|\([^)]*\))+")
 
 
-@dataclass(frozen=True, eq=False)
-class Flow:
-    cookie: int
-    table: int
-    priority: int
-    match: Match
-    actions: tuple[Action, ...]
+def rule_lines(path: Path) -> list[tuple[int, str]]:
+    """The rules in one of a bundle's files, each with its line number."""
+    lines = (line.partition("#")[0].strip() for line in read_text(path, may_be_empty=True).split("\n"))
+    return [(number, line) for number, line in enumerate(lines, 1) if line]
 
 
-@dataclass(frozen=True)
-class Group:
-    """Each bucket is its actions and, for a select group, its slots as a bit mask, or else the port that it watches."""
-
-    id: int
-    selects: bool
-    buckets: tuple[tuple[int, tuple[Action, ...]], ...]
-
-
-def parse_flow(line: str) -> Flow:
+def parse_flow(line: str) -> FlowRule:
     head, separator, actions = line.partition("actions=")
     if not separator:
         raise ValueError("the flow has no actions")
     settings = {"cookie": 0, "table": 0, "priority": _DEFAULT_PRIORITY}
-    match: Match = {}
+    match: Conditions = {}
     for term in _TERM.findall(head):
         key, _, value = term.partition("=")
         if key in settings:
             settings[key] = _number(value, 64 if key == "cookie" else 16)
         else:
             match |= _parse_condition(term)
-    flow = Flow(**settings, match={f: pair for f, pair in match.items() if pair[1]}, actions=_parse_actions(actions))
-    _check_consistency(flow)
+    flow = FlowRule(**settings, match=match_of(match), actions=_parse_actions(actions))
+    check_consistency(flow)
     return flow
 
 
-def _check_consistency(flow: Flow) -> None:
+def check_consistency(flow: FlowRule) -> None:
     """Open vSwitch silently drops a condition whose prerequisite is missing, and refuses such an action."""
-    known = {field: value for field, (value, _) in flow.match.items()}
+    known = {field: value for field, (value, _) in flow.match}
 
     def require(name: str) -> None:
         field, values = _PREREQUISITES.get(name, (None, ()))
         if field and known.get(field) not in values:
             raise ValueError(f"{name} needs a match on {field}")
 
-    for field in flow.match:
+    for field, _ in flow.match:
         require(field)
     for position, (name, *arguments) in enumerate(flow.actions, 1):
         require(arguments[0] if name == "set" else name)
@@ -116,53 +108,22 @@ def _check_consistency(flow: Flow) -> None:
             raise ValueError("goto_table must come last, and lead to a later table")
 
 
-def parse_group(line: str) -> Group:
+def parse_group(line: str) -> GroupRule:
     head, *bucket_texts = re.split(r"[,\s]+bucket=", line.strip())
     settings = dict(term.partition("=")[::2] for term in _TERM.findall(head))
     group_id = _number(settings.pop("group_id", ""), 32)
-    selects = settings == {"type": "select", "selection_method": "dp_hash"}
-    if not selects and settings not in ({"type": "ff"}, {"type": "fast_failover"}):
+    method = _METHODS.get(tuple(settings.pop(key) for key in ("type", "selection_method") if key in settings))
+    if settings or not method:
         raise ValueError("the group must be type=ff, or type=select with selection_method=dp_hash")
-    numbers, action_sets = [], []
+    word, buckets = "watch_port" if method == "ff" else "weight", []
     for text in bucket_texts:
-        found = re.fullmatch(
-            rf"(?:bucket_id[:=]\d+,)?{'weight' if selects else 'watch_port'}[:=](\w+),(?:actions=)?(.*)", text
-        )
-        if not found:
-            raise ValueError(f"the bucket {quote(text)} must start with its {'weight' if selects else 'watch_port'}")
-        numbers.append(_number(found[1], 16))
-        action_sets.append(_as_set(_parse_actions(found[2])))
-    return Group(
-        group_id, selects, tuple(zip(_slots_by_weight(numbers) if selects else numbers, action_sets, strict=True))
-    )
+        if not (found := re.fullmatch(rf"(?:bucket_id[:=]\d+,)?{word}[:=](\w+),(?:actions=)?(.*)", text)):
+            raise ValueError(f"the bucket {quote(text)} must start with its {word}")
+        buckets.append((_number(found[1], 16), _parse_actions(found[2])))
+    return GroupRule(group_id, method, tuple(buckets))
 
 
-def _slots_by_weight(weights: list[int]) -> list[int]:
-    """As Open vSwitch deals them out: as few hash values as fit the smallest weight, by Webster's method."""
-    if not any(weights):
-        raise ValueError("no bucket has a weight")
-    count = max(16, 1 << (-(-sum(weights) // min(filter(None, weights))) - 1).bit_length())
-    if count > SLOTS:
-        raise ValueError(f"the weights need more than {SLOTS} hash slots, so the shares would not be proportional")
-    masks, divisors = [0] * len(weights), [1] * len(weights)
-    for value in range(count):
-        winner = max(range(len(weights)), key=lambda index: weights[index] / divisors[index])
-        divisors[winner] += 2
-        masks[winner] |= sum(1 << slot for slot in range(value, SLOTS, count))
-    return masks
-
-
-def _as_set(actions: tuple[Action, ...]) -> tuple[Action, ...]:
-    """A bucket runs one action of each kind, in a fixed order, with one way out, and no meter."""
-    if any(name in ("goto_table", "pop_queue") for name, *_ in actions):
-        raise ValueError("a bucket can't hold goto_table or pop_queue")
-    last = {action[0]: action for action in actions}
-    ordered = [a for name in _SET_ORDER for a in actions if a[0] == name and (name == "set" or a is last[name])]
-    return (*ordered, *[last[name] for name in ("group", "output", "resubmit") if name in last][:1])
-
-
-def parse_meter(line: str) -> tuple[int, int, int]:
-    """The id, the rate in bits a second and the burst in bits."""
+def parse_meter(line: str) -> MeterRule:
     terms = _TERM.findall(re.sub(r"\bbands?=\s*", "", line))
     values = dict(term.partition("=")[::2] for term in terms if term != "stats")
     if (
@@ -173,7 +134,7 @@ def parse_meter(line: str) -> tuple[int, int, int]:
         raise ValueError(
             "a meter must have the flags kbps and burst, and one band of type=drop with rate and burst_size"
         )
-    return _number(values["meter"], 32), _number(values["rate"], 32) * 1000, _number(values["burst_size"], 32) * 1000
+    return MeterRule(*(_number(values[key], 32) for key in ("meter", "rate", "burst_size")))
 
 
 def _number(text: str, width: int) -> int:
@@ -212,11 +173,11 @@ def _value_and_mask(decoded: Any, width: int) -> tuple[int, int]:
 
 
 @lru_cache(maxsize=65536)
-def _parse_condition(term: str) -> Match:
+def _parse_condition(term: str) -> Conditions:
     if term in _SHORTHANDS:
         return {field: _value_and_mask(value, WIDTH_BY_FIELD[field]) for field, value in _SHORTHANDS[term].items()}
     field, decoded = _decode(term, OFPFlow.match_decoders())
-    if field not in WIDTH_BY_FIELD or decoded is True:
+    if field not in WIDTH_BY_FIELD or field in _ONLY_WRITTEN or decoded is True:
         raise ValueError(f"the model doesn't know the condition {quote(term)}")
     value, mask = _value_and_mask(decoded, WIDTH_BY_FIELD[field])
     if field not in _MASKABLE and mask.bit_count() < WIDTH_BY_FIELD[field]:
@@ -231,6 +192,8 @@ def _parse_actions(text: str) -> tuple[Action, ...]:
 
 @lru_cache(maxsize=65536)
 def _parse_action(term: str) -> Action:
+    if term == "in_port":
+        return "output", IN_PORT
     name, decoded = _decode(term, OFPFlow.action_decoders())
     match name, decoded:
         case _, True if name in _FLAG_ACTIONS:

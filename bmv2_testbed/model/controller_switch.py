@@ -1,0 +1,54 @@
+"""An interpreter of one site's requests to a controller."""
+
+import json
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+from wanloom.bmv2_testbed.model.ovs_switch import OpenFlowModel
+from wanloom.bmv2_testbed.model.switch import Output
+from wanloom.bmv2_testbed.packets import Packet
+from wanloom.bmv2_testbed.probes import SlotBits
+from wanloom.compiler.controllers.dialect import Dialect
+from wanloom.compiler.controllers.requests import REQUESTS_FILE, RequestsFile
+from wanloom.compiler.ports import PortUse
+from wanloom.compiler.settings import Settings
+from wanloom.errors import InputError
+
+
+class ControllerModel(OpenFlowModel):
+    def __init__(self, dialect: Dialect, folder: Path, settings: Settings, ports: Collection[PortUse]) -> None:
+        super().__init__(settings, ports)
+        self._sets_class_bits = dialect.abilities.sets_class_bits
+        try:
+            self._file = RequestsFile(folder, dialect, settings)
+        except InputError as error:
+            self.faults.append(f"{REQUESTS_FILE}: {error.problems[0].message}")
+            return
+        rules, self.faults = self._file.read()
+        for rule in rules:
+            try:
+                self.add(rule)
+            except ValueError as error:
+                self.faults.append(f"{REQUESTS_FILE}: {rule}: {error}")
+
+    def apply(self, writes: Sequence[str]) -> None:
+        for write in writes:
+            try:
+                if (request := json.loads(write)).get("method") != "DELETE":  # That comes before a group is made anew.
+                    self.add(self._file.rule_in(request, exists=None), may_replace=True)
+            except (ValueError, AttributeError) as error:
+                self.faults.append(f"the write {write}: {error}")
+
+    def process(
+        self, port: int, packet: Packet, down_ports: frozenset[int], slot_bits: SlotBits | None = None
+    ) -> Sequence[Output]:
+        """Where class bits can't be set, the queue alone says what is reserved, and is shown in their place."""
+        outputs = super().process(port, packet, down_ports, slot_bits)
+        if self._sets_class_bits:
+            return outputs
+        return [
+            each._replace(packet=each.packet._replace(labels=(each.packet.labels[0]._replace(queue=each.queue),)))
+            if each.port > 0 and each.packet.labels
+            else each
+            for each in outputs
+        ]

@@ -1,0 +1,48 @@
+"""What Open vSwitch makes of a group."""
+
+from typing import NamedTuple
+
+from wanloom.compiler.ovs.rules import Action, GroupRule
+from wanloom.p4src.wire import SLOTS
+
+_SET_ORDER = (
+    *("pop_vlan", "pop_mpls", "push_mpls", "push_vlan", "dec_ttl", "dec_mpls_ttl", "set_mpls_ttl", "set", "set_queue"),
+)
+
+
+class Group(NamedTuple):
+    """A bucket is its slots as a bit mask, or for fast failover the port that it watches; and its actions."""
+
+    selects: bool
+    buckets: tuple[tuple[int, tuple[Action, ...]], ...]
+
+
+def as_run(group: GroupRule) -> Group:
+    """Raises ValueError for a group that the model can't vouch for."""
+    numbers, selects = [number for number, _ in group.buckets], group.method != "ff"
+    action_sets = [_as_set(actions) for _, actions in group.buckets]
+    return Group(selects, tuple(zip(_slots_by_weight(numbers) if selects else numbers, action_sets, strict=True)))
+
+
+def _slots_by_weight(weights: list[int]) -> list[int]:
+    """As Open vSwitch deals them out: as few hash values as fit the smallest weight, by Webster's method."""
+    if not any(weights):
+        raise ValueError("no bucket has a weight")
+    count = max(16, 1 << (-(-sum(weights) // min(filter(None, weights))) - 1).bit_length())
+    if count > SLOTS:
+        raise ValueError(f"the weights need more than {SLOTS} hash slots, so the shares would not be proportional")
+    masks, divisors = [0] * len(weights), [1] * len(weights)
+    for value in range(count):
+        winner = max(range(len(weights)), key=lambda index: weights[index] / divisors[index])
+        divisors[winner] += 2
+        masks[winner] |= sum(1 << slot for slot in range(value, SLOTS, count))
+    return masks
+
+
+def _as_set(actions: tuple[Action, ...]) -> tuple[Action, ...]:
+    """A bucket runs one action of each kind, in a fixed order, with one way out, and no meter."""
+    if any(name in ("goto_table", "pop_queue") for name, *_ in actions):
+        raise ValueError("a bucket can't hold goto_table or pop_queue")
+    last = {action[0]: action for action in actions}
+    ordered = [a for name in _SET_ORDER for a in actions if a[0] == name and (name == "set" or a is last[name])]
+    return (*ordered, *[last[name] for name in ("group", "output", "resubmit") if name in last][:1])

@@ -1,0 +1,38 @@
+"""What each controller's REST interface provides: rules as requests, and back."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, Protocol
+
+from wanloom.compiler.controllers.pipeline import Abilities
+from wanloom.compiler.ovs.rules import Action, OpenFlowRule
+
+Json = dict[str, Any]
+Request = Json
+"""Its "method", its "path" and perhaps a "body"."""
+
+
+class Dialect(Protocol):
+    title: str
+    abilities: Abilities
+
+    def put(self, rule: OpenFlowRule, dpid: int, *, exists: bool | None = False) -> list[Request]:
+        """The requests that write a rule. With `exists=None` they work whether or not one has its key."""
+
+    def remove(self, rule: OpenFlowRule, dpid: int) -> Request: ...
+
+    def rule_in(self, request: Request, cookie: int) -> OpenFlowRule:
+        """The rule that a request writes or removes. `cookie` is for a controller that has none."""
+
+
+def request(method: str, path: str, body: object = None) -> Request:
+    return {"method": method, "path": path} | ({} if body is None else {"body": body})
+
+
+def is_instruction(action: Action) -> bool:
+    return action[0] in ("meter", "goto_table") or action[:2] == ("set", "metadata")
+
+
+def in_order(actions: Iterable[Action]) -> tuple[Action, ...]:
+    """As a switch runs them: the meter, the actions, the metadata, and on to the next table."""
+    order: Sequence[object] = ("meter", None, "set", "goto_table")
+    return tuple(sorted(actions, key=lambda action: order.index(action[0] if is_instruction(action) else None)))

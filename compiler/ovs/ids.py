@@ -1,0 +1,38 @@
+"""The ids of groups and meters. Kinds alternate in their range, so that more of one kind never renumbers another."""
+
+from wanloom.compiler.settings import Settings
+from wanloom.errors import CheckError, quote
+
+
+class Ids:
+    """Raises CheckError for an id that its range doesn't hold."""
+
+    def __init__(self, site: str, settings: Settings) -> None:
+        self._site = site
+        self._settings = settings
+
+    def repair_group(self, number: int) -> int:
+        return self._take("group", 3, 0, number)
+
+    def split_group(self, split: int) -> int:
+        return self._take("group", 3, 1, split)
+
+    def rewrite_group(self, pair: int) -> int:
+        return self._take("group", 3, 2, pair)
+
+    def is_rewrite_group(self, number: int) -> bool:
+        return (number - self._settings.group_ids[0]) % 3 == 2
+
+    def pair_meter(self, pair: int) -> int:
+        return self._take("meter", 2, 0, pair)
+
+    def limit_meter(self, limit: int) -> int:
+        return self._take("meter", 2, 1, limit)
+
+    def _take(self, name: str, kinds: int, kind: int, number: int) -> int:
+        first, last = self._settings.group_ids if name == "group" else self._settings.meter_ids
+        if (taken := first + kinds * (number - 1) + kind) > last:
+            raise CheckError(
+                f"site {quote(self._site)} needs more {name} ids than {first}-{last} holds; widen --{name}-ids"
+            )
+        return taken

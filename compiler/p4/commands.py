@@ -1,0 +1,34 @@
+"""A site's entries as commands for simple_switch_CLI, which reaches BMv2 over Thrift."""
+
+from collections.abc import Iterable, Iterator
+
+from wanloom.compiler.p4.entries import Entry, MeterEntry, TableEntry
+from wanloom.compiler.p4.schema import Field, schema
+
+COMMANDS_FILE = "commands.txt"
+
+
+def commands(entries: Iterable[Entry]) -> Iterator[str]:
+    """For an empty switch. The CLI can't watch a port, so `port_state` gets only the member that marks one as down."""
+    yield "act_prof_create_member port_selector port_down"
+    for entry in entries:
+        if isinstance(entry, MeterEntry):
+            band = f"{entry.bytes_per_s / 1e6:.6f}:{entry.burst_bytes}"  # In bytes a microsecond.
+            yield f"meter_set_rates {entry.meter} {entry.index} {band} {band}"
+        elif entry.table != "port_state":
+            yield _table_add(entry)
+
+
+def _table_add(entry: TableEntry) -> str:
+    table, match, (call, *_) = schema().tables[entry.table], dict(entry.match), entry.calls
+    keys = (_key(field, match.get(name)) for name, field in table.keys.items())
+    # Here the smaller priority wins, but wanloom's entries never overlap.
+    params = [*(value for _, value in call.params), *[entry.priority] * table.needs_priority]
+    return " ".join(["table_add", entry.table, call.action, *keys, "=>", *map(str, params)])
+
+
+def _key(field: Field, ends: tuple[int, int] | None) -> str:
+    if field.kind == "RANGE":
+        return "{}->{}".format(*ends or (0, 2**field.width - 1))
+    value, mask = ends or (0, 0)
+    return str(value) if field.kind == "EXACT" else f"{value:#x}&&&{mask:#x}"

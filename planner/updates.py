@@ -1,0 +1,229 @@
+"""SWAN's update: stages of traffic that overload no link, in whichever order switches go from one to the next.
+
+Between two stages a tunnel may carry the larger of its two rates, so those must fit. A pair keeps the lower of its two
+totals throughout: what falls does so in the first step, and what rises in the last.
+"""
+
+import itertools
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from wanloom.errors import counted
+from wanloom.model.network import Hop, Tunnel
+from wanloom.model.plan import BANDWIDTH_TOLERANCE, Plan
+from wanloom.model.traffic import Course, Traffic
+from wanloom.planner.solver import LinearProgram
+
+DEFAULT_MOST_STEPS = 16
+_MOST_STEPS_FOR_SCRATCH = 100
+_NEGLIGIBLE = 1e-9
+
+Rates = Mapping[Tunnel, float]
+Stage = dict[Course, Rates]
+
+
+class Move(NamedTuple):
+    """`tunnels` are all that the pair may use on the way."""
+
+    before: Rates
+    after: Rates
+    tunnels: Sequence[Tunnel]
+    is_background: bool
+
+
+class Excess(NamedTuple):
+    """The most by which a link's direction may be overloaded, as a share of its capacity."""
+
+    share: float = 0
+    hop: Hop | None = None
+
+
+@dataclass(frozen=True)
+class Stages:
+    """`overload` counts all traffic, unless it is SWAN's bounded congestion: that is `background_overload`, and the
+    traffic of the other classes then still fits. `most_steps` is how far the search went."""
+
+    stages: Sequence[Stage]
+    most_steps: int
+    overload: Excess
+    background_overload: Excess
+    background: frozenset[Course]
+
+
+def stages_between(
+    old: Plan, new: Plan, before: Traffic, after: Traffic, down: Set[str] = frozenset(), most_steps: int | None = None
+) -> Stages:
+    """The fewest steps that overload nothing; or else that overload only background traffic, within SWAN's bound; or
+    else the least overload. Traffic on tunnels with a link `down` must have been taken out."""
+    moves = {course: _move(old, new, course, before, after, down) for course in {**before, **after}}
+    scratch = min(old.scratch or 0, new.scratch or 0)
+    enough = min(max(1, math.ceil(1 / scratch - _NEGLIGIBLE) - 1), _MOST_STEPS_FOR_SCRATCH) if scratch else 0
+    most_steps = most_steps or max(enough, DEFAULT_MOST_STEPS)
+    search = _Search(moves, _capacities(old, new, moves.values()))
+    enough = min(enough, most_steps)
+    stages = search.fewest(enough or most_steps)
+    if not stages and scratch and search.background and (bounded := search.fewest(enough, scratch / (1 - scratch))):
+        return Stages(bounded, most_steps, Excess(), search.excess(bounded), search.background)
+    stages = stages or (search.fewest(most_steps) if enough else None) or search.least_overload(most_steps)
+    return Stages(stages, most_steps, search.excess(stages), Excess(), search.background)
+
+
+def _move(old: Plan, new: Plan, course: Course, before: Traffic, after: Traffic, down: Set[str]) -> Move:
+    first, last = ({**each[course].bps_by_tunnel} if course in each else {} for each in (before, after))
+    plan = new if course.new else old
+    pair = plan.pair_by_key[course.key]
+    # Its other tunnels keep to its bounds, and have labels anyway. A pair with pinned tunnels stays on those.
+    is_pinned = any((each.sites[0], each.sites[-1]) == (pair.src, pair.dst) for each in plan.network.tunnels)
+    spare = () if is_pinned else (plan.tunnels[name] for name in plan.tunnels_of(course.key))
+    tunnels = [tunnel for tunnel in dict.fromkeys([*first, *last, *spare]) if tunnel.survives(down)]
+    owners = ((old, course.old), (new, course.new))
+    is_background = all(key.demand in each.background_demands for each, key in owners if key)
+    return Move(first, last, tunnels, is_background)
+
+
+def _capacities(old: Plan, new: Plan, moves: Iterable[Move]) -> dict[Hop, float]:
+    """A link whose capacity changes may have either meanwhile. It does have room for each plan's own traffic."""
+    capacities: dict[Hop, float] = {}
+    for link in (*old.network.links, *new.network.links):
+        for site in (link.a, link.b):
+            capacities[Hop(site, link.name)] = min(
+                link.capacity_from(site), capacities.get(Hop(site, link.name), math.inf)
+            )
+    for load in (_load(rates) for rates in zip(*((move.before, move.after) for move in moves), strict=True)):
+        capacities |= {hop: bps for hop, bps in load.items() if bps > capacities[hop]}
+    return capacities
+
+
+def _load(rates_by_pair: Iterable[Rates]) -> dict[Hop, float]:
+    load: dict[Hop, float] = defaultdict(float)
+    for rates in rates_by_pair:
+        for tunnel, bps in rates.items():
+            for hop in tunnel.hops:
+                load[hop] += bps
+    return load
+
+
+class _Search:
+    def __init__(self, moves: Mapping[Course, Move], capacities: Mapping[Hop, float]) -> None:
+        self.background = frozenset(course for course, move in moves.items() if move.is_background)
+        self._moves = moves
+        self._capacities = capacities
+        self._unit_bps = max(capacities.values(), default=0) or 1
+        self._first: Stage = {course: move.before for course, move in moves.items() if move.before}
+        self._last: Stage = {course: move.after for course, move in moves.items() if move.after}
+        self._changing = {course for course, move in moves.items() if move.before != move.after}
+
+    def excess(self, stages: Sequence[Stage]) -> Excess:
+        """From the stages alone, so it holds whatever the solver did."""
+        worst = Excess()
+        for earlier, later in itertools.pairwise(stages):
+            larger = (Counter(earlier.get(course, {})) | Counter(later.get(course, {})) for course in self._moves)
+            for hop, bps in _load(larger).items():
+                share = bps / (self._capacities[hop] or 1) - 1
+                worst = Excess(share, hop) if share > max(worst.share, BANDWIDTH_TOLERANCE) else worst
+        return worst
+
+    def fewest(self, most: int, background_overload: float = 0) -> list[Stage] | None:
+        """Pairs that don't change step aside only where that saves a step."""
+        if not self._changing:
+            return [self._first]
+        if not self.excess([self._first, self._last]).share:
+            return [self._first, self._last]
+        found = _first_success(lambda steps: self._solve(steps, self._changing, background_overload), most)
+        if len(self._changing) < len(self._moves):
+            most = len(found) - 2 if found else most
+            found = (
+                _first_success(lambda steps: self._solve(steps, self._moves.keys(), background_overload), most) or found
+            )
+        return found
+
+    def least_overload(self, most: int) -> list[Stage]:
+        best = self._solve(most, self._moves.keys(), None)
+        assert best, "any overload is allowed"
+        enough = self.excess(best).share + BANDWIDTH_TOLERANCE
+
+        def as_good(steps: int) -> list[Stage] | None:
+            found = best if steps == most else self._solve(steps, self._moves.keys(), None)
+            return found if found and self.excess(found).share <= enough else None
+
+        return _first_success(as_good, most) or best
+
+    def _solve(self, steps: int, moving: Set[Course], background_overload: float | None) -> list[Stage] | None:
+        """With None for `background_overload`, any traffic may overload links, as little as it can."""
+        program, unit = LinearProgram(), self._unit_bps
+        overload = program.add_column(1, most=math.inf if background_overload is None else background_overload)
+        still = {course: move.before for course, move in self._moves.items() if course not in moving}
+
+        def link_rows(fixed: Iterable[Rates], *, may_overload: bool) -> list[dict[Hop, int]]:
+            load = _load(fixed)
+            return [
+                {
+                    hop: program.add_row([(overload, -bps / unit)] * may_overload, upper=(bps - load[hop]) / unit)
+                    for hop, bps in self._capacities.items()
+                }
+                for _ in range(steps)
+            ]
+
+        all_rows = link_rows(still.values(), may_overload=True)
+        promised = (rates for course, rates in still.items() if course not in self.background)
+        strict_rows = link_rows(promised, may_overload=False) if background_overload else None
+        columns: dict[Course, list[dict[Tunnel, int]]] = {}
+        costs: dict[int, float] = {}
+        for course, move in ((course, move) for course, move in self._moves.items() if course in moving):
+            total = min(sum(move.before.values()), sum(move.after.values())) / unit
+            columns[course] = own = [{t: program.add_column(0) for t in move.tunnels} for _ in range(steps - 1)]
+            for stage in own:
+                program.add_row(((column, 1) for column in stage.values()), lower=total, upper=total)
+            for step, tunnel in itertools.product(range(steps), move.tunnels):
+                counted_in = [all_rows, *([strict_rows] if strict_rows and not move.is_background else [])]
+                larger = program.add_column(0, ((rows[step][hop], 1) for rows in counted_in for hop in tunnel.hops))
+                costs[larger] = 1 if tunnel in move.before or tunnel in move.after else 2
+                for stage in own[max(0, step - 1) : step + 1]:
+                    program.add_row([(larger, 1), (stage[tunnel], -1)], lower=0)
+                ends = [move.before.get(tunnel, 0) * (step == 0), move.after.get(tunnel, 0) * (step == steps - 1)]
+                if any(ends):
+                    program.add_row([(larger, 1)], lower=max(ends) / unit)
+        if not (values := program.solve().values):
+            return None
+        # Of the sequences that overload least, one that moves little.
+        program.bound_columns([overload], 0, values[overload] + _NEGLIGIBLE * bool(values[overload]))
+        program.set_costs(list(costs), list(costs.values()))
+        values = program.solve().values or values
+        stages = [self._first]
+        for index in range(steps - 1):
+            moved = {
+                course: {t: round(values[c] * unit) for t, c in own[index].items()} for course, own in columns.items()
+            }
+            used = {course: {t: bps for t, bps in own.items() if bps > 0} for course, own in {**still, **moved}.items()}
+            stages.append({course: rates for course, rates in used.items() if rates})
+        return [*stages, self._last]
+
+
+def _first_success(attempt: Callable[[int], list[Stage] | None], most: int) -> list[Stage] | None:
+    """With the fewest steps up to `most`. What works in some steps works in more."""
+    failed, found, steps = 0, None, 1
+    while not found and failed < most:
+        if not (found := attempt(steps := min(2 * failed or 1, most))):
+            failed = steps
+    while found and steps - failed > 1:
+        if better := attempt(middle := (failed + steps) // 2):
+            found, steps = better, middle
+        else:
+            failed = middle
+    return found
+
+
+def describe_overload(found: Stages) -> str | None:
+    share, hop = found.overload if found.overload.share else found.background_overload
+    if not hop:
+        return None
+    where = f"link {hop.link} from {hop.site} by up to {share:.1%}"
+    if not found.overload.share:
+        return f"Background traffic may overload {where} on the way. It gives way to all other traffic, which fits."
+    return (
+        f"No sequence of up to {counted(found.most_steps, 'step')} avoids an overload. The best, of "
+        f"{counted(len(found.stages) - 1, 'step')}, overloads {where}. Plans made with --scratch leave room to move."
+    )

@@ -1,0 +1,169 @@
+"""The commands for a live network."""
+
+import json
+import signal
+import threading
+import time
+from collections import Counter
+from dataclasses import asdict
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import wanloom
+from wanloom.cli import options as o
+from wanloom.cli.console import MAX_LINES_SHOWN, reporting_errors, say, say_json, shortened, showing_progress
+from wanloom.errors import WanloomError, counted, listed
+from wanloom.formats.output import refuse_inputs, write_file
+from wanloom.formats.plan_file import format_json
+from wanloom.model.quantities import parse_duration
+
+app = typer.Typer()
+
+InventoryFile = Annotated[Path, typer.Argument(metavar="INVENTORY", help="Each site's address, as YAML.")]
+AllowOverload = Annotated[
+    bool, typer.Option("--allow-overload", help="If every sequence overloads a link, take the one that does so least.")
+]
+MaxSteps = Annotated[
+    int | None, typer.Option(metavar="N", help="The longest sequence to look for. Default: 16, or what scratch needs.")
+]
+ConfirmAssigned = Annotated[
+    bool, typer.Option("--confirm-assigned", help="Accept the ports and matches that wanloom chose itself.")
+]
+_RETRY_S = 5
+
+
+@app.command(epilog="Example: wanloom update plan.json next.json -o steps.json")
+def update(
+    old_file: Annotated[Path, typer.Argument(metavar="OLD_PLAN", help="The plan that traffic follows now.")],
+    new_file: Annotated[Path, typer.Argument(metavar="NEW_PLAN", help="The plan that it is to follow.")],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The stages, as JSON.")],
+    allow_overload: AllowOverload = False,
+    max_steps: MaxSteps = None,
+    as_json: o.AsJson = False,
+) -> None:
+    """Find the fewest steps from one plan to another that overload no link."""
+    with reporting_errors(as_json=as_json):
+        files = [o.plan_in(path) for path in (old_file, new_file)]
+        old, new = map(wanloom.read_plan, files)
+        refuse_inputs([output], files)
+        found = wanloom.update(old, new, max_steps=max_steps, allow_overload=allow_overload)
+        write_file(output, format_json(found.to_json()))
+    if as_json:
+        say_json({"ok": True, **{key: value for key, value in found.to_json().items() if key != "stages"}})
+        return
+    clean = "" if found.warning else ", and no link is overloaded in whichever order switches act"
+    say([f"The update takes {counted(found.steps, 'step')}{clean}." if found.steps else "No traffic moves."], "bold")
+    say([found.warning], "yellow")
+    say([f"Wrote {output}."])
+
+
+@app.command(epilog="Example: wanloom apply out inventory.yaml --dry-run")
+def apply(
+    folder: o.BundleFolder,
+    inventory: InventoryFile,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Show the difference, and write nothing.")] = False,
+    check: Annotated[bool, typer.Option("--check", help="Write nothing, and exit 1 if there is a difference.")] = False,
+    previous: Annotated[
+        Path | None,
+        typer.Option("--from", metavar="OLD_DIR", help="The bundle on the switches, if apply didn't put it there."),
+    ] = None,
+    confirm_assigned: ConfirmAssigned = False,
+    allow_overload: AllowOverload = False,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace wanloom's rules at once, which may lose packets.")
+    ] = False,
+    max_steps: MaxSteps = None,
+    as_json: o.AsJson = False,
+) -> None:
+    """Put a bundle on the switches: only the difference, in a safe order, and read back."""
+    with reporting_errors(as_json=as_json), showing_progress() as progress:
+        applied = wanloom.apply(
+            folder,
+            inventory,
+            dry_run=dry_run or check,
+            previous=previous,
+            confirm_assigned=confirm_assigned,
+            allow_overload=allow_overload,
+            overwrite=overwrite,
+            max_steps=max_steps,
+            progress=progress,
+        )
+    has_drift = check and bool(applied.changes)
+    if as_json:
+        say_json({"ok": not has_drift, **asdict(applied)})
+    else:
+        _say_applied(applied, folder, dry_run=dry_run, check=check)
+    raise typer.Exit(has_drift)
+
+
+def _say_applied(applied: wanloom.Applied, folder: Path, *, dry_run: bool, check: bool) -> None:
+    lines = [f"site {site}: {change}" for site, changes in applied.changes.items() for change in changes]
+    signs = Counter(change[0] for changes in applied.changes.values() for change in changes)
+    kinds = [
+        f"{signs[sign]:,} {word}"
+        for sign, word in zip("+~-", ("added", "changed", "removed"), strict=True)
+        if signs[sign]
+    ]
+    writes = f"{counted(len(lines), 'write')} at {counted(len(applied.changes), 'site')}: {listed(kinds)}"
+    if not lines:
+        say([f"The switches hold {folder}. Nothing was written."], "bold green")
+    elif dry_run or check:
+        say(lines if dry_run else shortened(lines, MAX_LINES_SHOWN, "; --dry-run lists them all"))
+        say([f"The switches differ from {folder} by {writes}. Nothing was written."], "bold red" if check else "bold")
+    else:
+        say([f"The switches hold {folder}, as read back. That took {writes}."], "bold green")
+    if applied.steps:
+        say([f"  Traffic {'would move' if dry_run or check else 'moved'} in {counted(applied.steps, 'step')}."])
+    if applied.down:
+        say([f"  Down: {', '.join(applied.down)}. The switches' state is for that; wanloom agent keeps it current."])
+    say((f"  {note}" for note in applied.notes), "yellow")
+
+
+@app.command(epilog="Example: wanloom agent out inventory.yaml --status status.json")
+def agent(
+    context: typer.Context,
+    folder: o.BundleFolder,
+    inventory: InventoryFile,
+    hold: Annotated[str, typer.Option(metavar="TIME", help="How long a link must be up again to be trusted.")] = "2s",
+    status: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Keep link state and each pair's counters in this JSON file.")
+    ] = None,
+    confirm_assigned: ConfirmAssigned = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print each event as a line of JSON.")] = False,
+) -> None:
+    """Watch the links, and keep every switch in the state that they call for. SIGHUP takes up a new plan in DIR."""
+
+    def show(event: wanloom.Event) -> None:
+        moment = datetime.fromtimestamp(event.at, UTC).isoformat(timespec="milliseconds")
+        say(
+            [json.dumps(asdict(event))]
+            if as_json
+            else (f"{moment} {event.kind}: {line}" for line in event.message.split("\n"))
+        )
+
+    reload = threading.Event()
+    signal.signal(signal.SIGHUP, lambda *_: reload.set())
+    with reporting_errors(as_json=as_json):
+        hold_s = o.parsed(context.params, "hold", lambda text: 0 if text.strip() == "0" else parse_duration(text))
+        refuse_inputs([status] if status else [], [inventory])
+        with wanloom.Agent(
+            folder, inventory, on_event=show, hold_s=hold_s, confirm_assigned=confirm_assigned
+        ) as running:
+            while True:
+                if reload.wait(1):
+                    reload.clear()
+                    try:
+                        running.move_to(folder)
+                    except WanloomError as error:
+                        show(wanloom.Event(time.time(), "error", "", str(error)))
+                if not running.is_watching:
+                    time.sleep(_RETRY_S)
+                    reload.set()
+                elif status:
+                    try:
+                        write_file(status, format_json({"format": 1, "at": time.time(), **asdict(running.status())}))
+                    except WanloomError as error:  # A full disk must not end failover.
+                        show(wanloom.Event(time.time(), "error", "", str(error)))

@@ -1,0 +1,146 @@
+"""inventory.yaml."""
+
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Literal
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, Field
+
+from wanloom.errors import Place, Problem, quote
+from wanloom.formats.document import YamlDocument
+from wanloom.model.inventory import CONTROLLER_TARGETS, P4_TARGET, Access, Inventory, Tls
+from wanloom.model.network import Dpid
+from wanloom.model.record import Name, Record
+
+_HOST_AND_PORT = re.compile(r"(?:\[[0-9a-fA-F:.]+\]|[\w.-]{1,253}):([0-9]{1,5})", re.ASCII)
+
+
+def _without_controls(text: str) -> str:
+    if not text.strip() or any(character < " " for character in text):
+        raise ValueError("this must be one line of text")
+    return text.strip()
+
+
+_Text = Annotated[str, AfterValidator(_without_controls)]
+
+
+class _TlsEntry(Record):
+    ca: _Text | None = None
+    certificate: _Text | None = None
+    key: _Text | None = None
+    server_name: _Text | None = None
+
+
+class _Shared(Record):
+    """What a switch takes from the top of the file unless it has its own."""
+
+    target: Literal["ovs", "p4", "ryu", "onos", "odl"] | None = None
+    address: _Text | None = None
+    tls: _TlsEntry | None = None
+    user: _Text | None = None
+    password_env: _Text | None = None
+
+
+class _SwitchEntry(_Shared):
+    site: Name
+    dpid: Dpid | None = None
+    device_id: int | None = Field(default=None, ge=0, lt=2**64)
+    interfaces: dict[int, Name] = Field(default_factory=dict)
+
+
+class _InventoryFile(_Shared):
+    format: int = Field(default=1, ge=1, le=1)
+    state: _Text | None = None
+    switches: tuple[_SwitchEntry, ...] = Field(min_length=1)
+
+
+def read_inventory(path: str | Path) -> Inventory:
+    """Paths in it are relative to its folder."""
+    path = Path(path)
+    document = YamlDocument(path)
+    file = document.validated(_InventoryFile)
+    access_by_site: dict[str, Access] = {}
+    problems: list[Problem] = []
+    for index, own in enumerate(file.switches):
+        entry = own.model_copy(update={k: getattr(file, k) for k in _Shared.model_fields if getattr(own, k) is None})
+        faults = list(_faults(entry, path.parent))
+        if own.site in access_by_site:
+            faults.append(("site", f"site {quote(own.site)} appears twice"))
+        for key, message in faults:
+            place: Place = (key,) if getattr(own, key) is None and getattr(entry, key) else ("switches", index, key)
+            problems.append(Problem("bad-value", message, place))
+        if not faults:
+            access_by_site[own.site] = _access(entry, path.parent)
+    if problems:
+        raise document.error(dict.fromkeys(problems))
+    state = _beside(path.parent, file.state) if file.state else path.parent / f"{path.stem}.state"
+    return Inventory(path, state, access_by_site)
+
+
+def _beside(folder: Path, name: str) -> Path:
+    return folder / os.path.expanduser(name)  # noqa: PTH111  # Path.expanduser raises for an unknown user.
+
+
+def _scheme_and_place(address: str) -> tuple[str, str]:
+    scheme, _, place = address.partition(":")
+    scheme = {"ssl": "tls"}.get(scheme.lower(), scheme.lower())  # As Open vSwitch spells it.
+    return scheme, address.rstrip("/") if scheme.startswith("http") else place
+
+
+def _faults(entry: _SwitchEntry, folder: Path) -> Iterator[tuple[str, str]]:
+    """Each with the key that it is about."""
+    if not entry.address:
+        yield "address", f"site {quote(entry.site)} has no address"
+    elif fault := _address_fault(entry.address, is_controller=entry.target in CONTROLLER_TARGETS):
+        yield "address", fault
+    wrong, right = ("dpid", "device_id") if entry.target == P4_TARGET else ("device_id", "dpid")
+    if getattr(entry, wrong) is not None:
+        yield wrong, f"a switch of the target {entry.target or 'ovs'} has a {right}, not a {wrong}"
+    if entry.tls:
+        if bool(entry.tls.certificate) != bool(entry.tls.key):
+            yield "tls", "give both a certificate and its key, or neither"
+        for name in filter(None, (entry.tls.ca, entry.tls.certificate, entry.tls.key)):
+            if not os.access(file := _beside(folder, name), os.R_OK) or not file.is_file():
+                yield "tls", f"{quote(file)} is no file that can be read"
+    if entry.password_env and entry.password_env not in os.environ:
+        yield "password_env", f"the environment has no variable {quote(entry.password_env)}"
+
+
+def _address_fault(address: str, *, is_controller: bool) -> str | None:
+    scheme, place = _scheme_and_place(address)
+    if is_controller:
+        try:
+            url = urlsplit(address)
+            if url.username is not None:
+                return "a URL must not hold a user or a password; give user and password_env"
+            is_right = scheme in ("http", "https") and bool(url.hostname) and url.port != 0 and " " not in address
+        except ValueError:
+            is_right = False
+        return (
+            None if is_right and address.isascii() else f"{quote(address)} is not a URL, such as http://127.0.0.1:8080"
+        )
+    found = _HOST_AND_PORT.fullmatch(place)
+    if (scheme == "unix" and place) or (scheme in ("tcp", "tls") and found and 0 < int(found[1]) < 2**16):
+        return None
+    hint = "; for a controller, give its target" if scheme.startswith("http") else ""
+    return f"{quote(address)} is not an address, such as unix:PATH, tcp:HOST:6653 or tls:HOST:6653{hint}"
+
+
+def _access(entry: _SwitchEntry, folder: Path) -> Access:
+    scheme, place = _scheme_and_place(entry.address or "")
+    tls = entry.tls or _TlsEntry()
+    files = [_beside(folder, name) if name else None for name in (tls.ca, tls.certificate, tls.key)]
+    return Access(
+        site=entry.site,
+        target=entry.target or "ovs",
+        scheme=scheme,
+        place=str(_beside(folder, place)) if scheme == "unix" else place,
+        id=entry.device_id if entry.dpid is None else entry.dpid,
+        interface_by_port=entry.interfaces,
+        tls=Tls(files[0], files[1], files[2], tls.server_name),
+        user=entry.user,
+        password=os.environ[entry.password_env] if entry.password_env else "",
+    )

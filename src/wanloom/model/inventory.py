@@ -1,0 +1,52 @@
+"""How to reach each site's switch."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+OPENFLOW_TARGET, P4_TARGET, CONTROLLER_TARGETS = "ovs", "p4", ("ryu", "onos", "odl")
+
+
+@dataclass(frozen=True)
+class Tls:
+    """With no `ca`, the system's are trusted. `server_name` is what the certificate must name, if not the host."""
+
+    ca: Path | None = None
+    certificate: Path | None = None
+    key: Path | None = None
+    server_name: str | None = None
+
+
+@dataclass(frozen=True)
+class Access:
+    """`scheme` is unix, tcp, tls, http or https. `place` is a socket's path, HOST:PORT, or a controller's whole URL.
+
+    `id` is the dpid or device id, if the inventory gives it. `interface_by_port` replaces the network's names.
+    """
+
+    site: str
+    target: str
+    scheme: str
+    place: str
+    id: int | None = None
+    interface_by_port: dict[int, str] = field(default_factory=dict)
+    tls: Tls = Tls()
+    user: str | None = None
+    password: str = field(default="", repr=False)
+
+    @property
+    def address(self) -> str:
+        return self.place if self.scheme.startswith("http") else f"{self.scheme}:{self.place}"
+
+    @property
+    def host_and_port(self) -> tuple[str, int]:
+        host, _, port = self.place.rpartition(":")
+        return host.strip("[]"), int(port)
+
+
+@dataclass(frozen=True)
+class Inventory:
+    """`state` is the folder in which wanloom notes what it has put on these switches."""
+
+    path: Path
+    state: Path
+    access_by_site: dict[str, Access]

@@ -1,0 +1,37 @@
+"""What each pair offers, and who sends above their rate."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+from wanloom.compiler.program import Ingress, burst_bits
+from wanloom.runtime.drivers import Count
+
+
+@dataclass(frozen=True)
+class Reading:
+    count: Count
+    at: float
+    offered_bps: float = 0
+    is_over_rate: bool = False
+
+
+class Counters:
+    """Of one site's pairs, by the ids of their meters."""
+
+    def __init__(self, ingress_by_meter: Mapping[int, Ingress]) -> None:
+        self.ingress_by_meter = ingress_by_meter
+        self.readings: dict[int, Reading] = {}
+
+    def take(self, counts: Mapping[int, Count], now: float) -> Iterator[tuple[Ingress, Reading]]:
+        """Gives the pairs that went over their rate, or came back under it.
+
+        Over is more than the meter can have let through, burst and all. A count that fell was reset.
+        """
+        for meter, count in counts.items():
+            ingress, last, reading = self.ingress_by_meter[meter], self.readings.get(meter), Reading(count, now)
+            if last and now > last.at and (bits := 8 * (count.bytes - last.count.bytes)) >= 0:
+                allowed = ingress.bandwidth_bps * (now - last.at) + burst_bits(ingress.bandwidth_bps)
+                reading = Reading(count, now, bits / (now - last.at), bits > allowed)
+            self.readings[meter] = reading
+            if reading.is_over_rate != bool(last and last.is_over_rate):
+                yield ingress, reading

@@ -1,0 +1,100 @@
+"""One interface to a switch, whatever speaks to it. Each driver's libraries are loaded only when it is needed."""
+
+import ssl
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+from wanloom.compiler.book import Rule, RuleSet
+from wanloom.compiler.settings import Settings
+from wanloom.errors import SwitchError
+from wanloom.model.inventory import Access
+
+TIMEOUT_S = 30
+CONNECT_TIMEOUT_S = 3
+
+
+class Change(NamedTuple):
+    """A rule is added if it has no `old`, and removed if it has no `new`."""
+
+    old: Rule | None
+    new: Rule | None
+
+    @property
+    def rule(self) -> Rule:
+        rule = self.new or self.old
+        assert rule is not None
+        return rule
+
+    def __str__(self) -> str:
+        return f"{'~' if self.old and self.new else '+' if self.new else '-'} {self.rule}"
+
+
+@dataclass(frozen=True)
+class Identity:
+    """What a switch says of itself. None is what its protocol can't tell."""
+
+    id: int
+    name_by_port: Mapping[int, str] | None = None
+    most_meters: int | None = None
+
+
+@dataclass(frozen=True)
+class Holdings:
+    """wanloom's rules on a switch, and others' that are in their way."""
+
+    rules: RuleSet
+    obstacles: Sequence[str] = field(default_factory=list)
+
+
+class Count(NamedTuple):
+    packets: int
+    bytes: int
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a driver is told. `on_news` is called, from any thread, when a port or the connection may have changed.
+
+    `notes` is a folder for what a driver must remember, and without `may_write` it must not take charge of the switch.
+    """
+
+    access: Access
+    id: int | None
+    settings: Settings
+    notes: Path
+    on_news: Callable[[], None]
+    may_write: bool
+
+
+class Driver(Protocol):
+    """A connection that is held open. Everything raises SwitchError if the switch refuses or doesn't answer."""
+
+    poll_s: float | None
+    """How often ports must be asked for, or None if the switch tells of changes."""
+
+    def identity(self) -> Identity: ...
+
+    def read(self) -> Holdings: ...
+
+    def write(self, batches: Sequence[Sequence[Change]]) -> None:
+        """Returns once all is in force. No batch takes effect before those ahead of it."""
+
+    def live_ports(self, ports: Collection[int]) -> dict[int, bool]:
+        """Whether local repair takes each port to be up. One that can't be told is left out."""
+
+    def counts(self, meters: Collection[int]) -> dict[int, Count]:
+        """What was offered to these pair meters. One that the switch doesn't have is left out."""
+
+    def close(self) -> None: ...
+
+
+def tls_context(access: Access) -> ssl.SSLContext:
+    try:
+        context = ssl.create_default_context(cafile=access.tls.ca)
+        if access.tls.certificate:
+            context.load_cert_chain(access.tls.certificate, access.tls.key, password="")
+    except OSError as error:
+        raise SwitchError(f"site {access.site}: its certificates can't be used: {error}") from None
+    return context

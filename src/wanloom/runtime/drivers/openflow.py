@@ -1,0 +1,144 @@
+"""Open vSwitch, over an OpenFlow connection of its own."""
+
+import itertools
+import struct
+from collections.abc import Collection, Hashable, Iterator, Sequence
+from typing import Any
+
+from os_ken.ofproto import ofproto_v1_5 as of
+from os_ken.ofproto import ofproto_v1_5_parser as messages
+
+from wanloom.compiler.ovs.rules import FlowRule, GroupRule, MeterRule, OpenFlowRule
+from wanloom.errors import SwitchError
+from wanloom.runtime.drivers import CONNECT_TIMEOUT_S, TIMEOUT_S, Change, Context, Count, Holdings, Identity
+from wanloom.runtime.drivers import openflow_messages as convert
+from wanloom.runtime.drivers.openflow_connection import PROTOCOL, Connection, RefusalError, parsed
+from wanloom.runtime.drivers.ownership import sorted_out
+
+_ATOMIC = of.OFPBF_ATOMIC | of.OFPBF_ORDERED
+_PORT_REASONS = 1 << of.OFPPR_ADD | 1 << of.OFPPR_DELETE | 1 << of.OFPPR_MODIFY
+_MASK_BY_NEWS = {
+    **dict.fromkeys((of.OFPACPT_PORT_STATUS_SLAVE, of.OFPACPT_PORT_STATUS_MASTER), _PORT_REASONS),
+    **dict.fromkeys((of.OFPACPT_PACKET_IN_MASTER, of.OFPACPT_FLOW_REMOVED_MASTER), 0),
+}
+
+
+class OpenFlowDriver:
+    poll_s: float | None = None
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._site = context.access.site
+        self._live: dict[int, bool] = {}
+        self._match_by_key: dict[Hashable, Any] = {}
+        self._bundle_ids = itertools.count(1)
+        self._connection = Connection(context.access, self._note_port, context.on_news)
+        try:
+            news = [messages.OFPAsyncConfigPropReasons(kind, mask=mask) for kind, mask in _MASK_BY_NEWS.items()]
+            self._ask("telling of its ports", messages.OFPSetAsync(PROTOCOL, news))
+            ports = self._listed("its ports", messages.OFPPortDescStatsRequest(PROTOCOL))
+        except BaseException:
+            self.close()
+            raise
+        self._name_by_port = {port.port_no: port.name.decode(errors="replace") for port in ports}
+        for port in ports:  # What the switch has told since is newer.
+            self._live.setdefault(port.port_no, bool(port.state & of.OFPPS_LIVE))
+
+    def _note_port(self, status: Any) -> None:
+        self._live[status.desc.port_no] = bool(status.desc.state & of.OFPPS_LIVE) and status.reason != of.OFPPR_DELETE
+        self._context.on_news()
+
+    def identity(self) -> Identity:
+        (features,) = map(parsed, self._ask("its id", messages.OFPFeaturesRequest(PROTOCOL)))
+        # The library expects a longer answer than Open vSwitch gives.
+        (reply,) = self._ask("its meters", messages.OFPMeterFeaturesStatsRequest(PROTOCOL))
+        most, bands, abilities = struct.unpack_from("!III", reply, of.OFP_MULTIPART_REPLY_SIZE)
+        can_drop = bands >> of.OFPMBT_DROP & 1 and abilities & of.OFPMF_KBPS
+        return Identity(features.datapath_id, self._name_by_port, most if can_drop else 0)
+
+    def read(self) -> Holdings:
+        settings = self._context.settings
+        tables = (settings.entry_table, *settings.tables)
+        found: list[OpenFlowRule] = []
+        self._match_by_key = {}
+        for each in self._listed(
+            "its flows", *(messages.OFPFlowDescStatsRequest(PROTOCOL, table_id=t) for t in tables)
+        ):
+            if (
+                each.table_id in settings.tables
+                or each.priority == settings.entry_priority
+                or each.cookie == settings.cookie
+            ):
+                found.append(flow := convert.flow_from(each))
+                self._match_by_key[flow.key] = each.match
+        groups = self._ask("its groups", messages.OFPGroupDescStatsRequest(PROTOCOL))
+        meters = self._listed("its meters", messages.OFPMeterDescStatsRequest(PROTOCOL))
+        found += [*convert.groups_from(groups, *settings.group_ids), *map(convert.meter_from, meters)]
+        return sorted_out(found, settings)
+
+    def write(self, batches: Sequence[Sequence[Change]]) -> None:
+        """Meters can't go in a bundle. The flows and groups between them change all at once, or not at all."""
+        for is_meter, run in itertools.groupby(itertools.chain(*batches), lambda each: each.rule.kind == "meters"):
+            changes = list(run)
+            try:
+                if is_meter or len(changes) == 1:
+                    self._connection.exchange(list(map(self._message, changes)))
+                else:
+                    self._commit(changes)
+            except RefusalError as error:
+                what = changes[error.index] if 0 <= error.index < len(changes) else f"{len(changes)} writes as one"
+                raise SwitchError(f"site {self._site}: the switch refused {what}: {error}") from None
+
+    def _commit(self, changes: Sequence[Change]) -> None:
+        bundle = next(self._bundle_ids)
+
+        def control(kind: int) -> Any:
+            return messages.OFPBundleCtrlMsg(PROTOCOL, bundle, kind, _ATOMIC, [])
+
+        adds = [messages.OFPBundleAddMsg(PROTOCOL, bundle, _ATOMIC, self._message(each), []) for each in changes]
+        try:  # A bundle would go ahead without a message that it refused to take.
+            self._connection.exchange(adds)
+        except RefusalError:
+            self._connection.exchange([control(of.OFPBCT_DISCARD_REQUEST)])
+            raise
+        self._connection.exchange([control(of.OFPBCT_COMMIT_REQUEST)], blaming=adds)
+
+    def _message(self, change: Change) -> Any:
+        rule, command = change.rule, 0 if not change.old else 1 if change.new else 2
+        if isinstance(rule, MeterRule):
+            return convert.meter_mod(rule, (of.OFPMC_ADD, of.OFPMC_MODIFY, of.OFPMC_DELETE)[command])
+        if isinstance(rule, GroupRule):
+            return convert.group_mod(rule, (of.OFPGC_ADD, of.OFPGC_MODIFY, of.OFPGC_DELETE)[command])
+        assert isinstance(rule, FlowRule)
+        if change.new:
+            return convert.flow_mod(rule)
+        return convert.flow_removal(rule, self._match_by_key.pop(rule.key, None) or convert.to_match(rule.match))
+
+    def live_ports(self, ports: Collection[int]) -> dict[int, bool]:
+        self._connection.require_open()
+        return {port: self._live.get(port, False) for port in ports}
+
+    def counts(self, meters: Collection[int]) -> dict[int, Count]:
+        found = self._listed("its counters", messages.OFPMeterStatsRequest(PROTOCOL), timeout_s=CONNECT_TIMEOUT_S)
+        return {
+            each.meter_id: Count(each.packet_in_count, each.byte_in_count) for each in found if each.meter_id in meters
+        }
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def _ask(self, what: str, *requests: Any, timeout_s: float = TIMEOUT_S) -> list[bytes]:
+        try:
+            return self._connection.exchange(requests, timeout_s)
+        except RefusalError as error:
+            raise SwitchError(f"site {self._site}: the switch refused a request about {what}: {error}") from None
+
+    def _listed(self, what: str, *requests: Any, timeout_s: float = TIMEOUT_S) -> list[Any]:
+        def bodies() -> Iterator[Any]:
+            for reply in self._ask(what, *requests, timeout_s=timeout_s):
+                yield from parsed(reply).body
+
+        try:
+            return list(bodies())
+        except (struct.error, AssertionError, AttributeError, KeyError) as error:
+            raise SwitchError(f"site {self._site}: its answer about {what} can't be read: {error!r}") from None

@@ -1,0 +1,202 @@
+"""An OpenFlow 1.5 connection to a switch that listens. It takes no role, so its own controllers keep theirs."""
+
+import contextlib
+import itertools
+import select
+import socket
+import ssl
+import struct
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from os_ken.ofproto import ofproto_protocol
+from os_ken.ofproto import ofproto_v1_5 as of
+from os_ken.ofproto import ofproto_v1_5_parser as messages
+
+from wanloom.errors import SwitchError
+from wanloom.model.inventory import Access
+from wanloom.runtime.drivers import CONNECT_TIMEOUT_S, TIMEOUT_S, tls_context
+
+PROTOCOL = ofproto_protocol.ProtocolDesc(of.OFP_VERSION)
+_HEADER = struct.Struct("!BBHI")
+_HELLO = _HEADER.pack(of.OFP_VERSION, of.OFPT_HELLO, 16, 0) + struct.pack("!HHI", 1, 8, 1 << of.OFP_VERSION)
+_NOT_YET = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
+
+
+class RefusalError(SwitchError):
+    """The switch refused the message with this index."""
+
+    def __init__(self, message: str, index: int) -> None:
+        super().__init__(message)
+        self.index = index
+
+
+@dataclass
+class _Exchange:
+    """Messages with consecutive xids, the last of them a barrier."""
+
+    xids: range
+    replies: list[bytes] = field(default_factory=list)
+    done: threading.Event = field(default_factory=threading.Event)
+
+
+def parsed(data: bytes) -> Any:
+    version, kind, length, xid = _HEADER.unpack_from(data)
+    return messages.msg_parser(PROTOCOL, version, kind, length, xid, data)
+
+
+class Connection:
+    """`on_port` gets each port's description as it changes, and `on_end` is called if the connection ends."""
+
+    def __init__(self, access: Access, on_port: Callable[[Any], None], on_end: Callable[[], None]) -> None:
+        self.failure: str | None = None
+        self._access = access
+        self._on_port, self._on_end = on_port, on_end
+        self._xids = itertools.count(1)
+        self._exchange: _Exchange | None = None
+        # One exchange at a time. And TLS can't read in one thread while it writes in another.
+        self._turn, self._socket_lock = threading.Lock(), threading.Lock()
+        self._sending = threading.Lock()
+        try:
+            self._socket = self._open()
+        except OSError as error:
+            cause = error.strerror or str(error) or "no answer"
+            raise SwitchError(f"site {access.site}: can't reach {access.address}: {cause}") from None
+        self._socket.setblocking(False)
+        self._reader = threading.Thread(target=self._read, daemon=True)
+        self._reader.start()
+
+    def _open(self) -> socket.socket:
+        access = self._access
+        with contextlib.ExitStack() as unless_done:
+            if access.scheme == "unix":
+                connection = unless_done.enter_context(socket.socket(socket.AF_UNIX))
+                connection.settimeout(CONNECT_TIMEOUT_S)
+                connection.connect(access.place)
+            else:
+                connection = unless_done.enter_context(
+                    socket.create_connection(access.host_and_port, CONNECT_TIMEOUT_S)
+                )
+                connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            if access.scheme == "tls":
+                name = access.tls.server_name or access.host_and_port[0]
+                connection = unless_done.enter_context(
+                    tls_context(access).wrap_socket(connection, server_hostname=name)
+                )
+            connection.sendall(_HELLO)
+            version, kind, length, _ = _HEADER.unpack(_exactly(connection, _HEADER.size))
+            if kind != of.OFPT_HELLO or length < _HEADER.size:
+                raise OSError("what answers there doesn't speak OpenFlow")
+            bitmap = _exactly(connection, length - _HEADER.size)[4:8]
+            if not (int.from_bytes(bitmap) >> of.OFP_VERSION & 1 if bitmap else version >= of.OFP_VERSION):
+                raise SwitchError(
+                    f"site {access.site}: the switch at {access.address} doesn't offer OpenFlow 1.5; add OpenFlow15 "
+                    "to its bridge's protocols, or go through its controller with the target ryu, onos or odl"
+                )
+            unless_done.pop_all()
+        return connection
+
+    def exchange(
+        self, requests: Sequence[Any], timeout_s: float = TIMEOUT_S, blaming: Sequence[Any] = ()
+    ) -> list[bytes]:
+        """Send messages, and give the replies once the switch has carried out all. Raises RefusalError.
+
+        `blaming` are the messages of the exchange before, which the switch may refuse only now.
+        """
+        with self._turn:
+            data, xids = bytearray(), []
+            for request in (*requests, messages.OFPBarrierRequest(PROTOCOL)):
+                request.set_xid(next(self._xids) % 2**32)
+                request.serialize()
+                data += request.buf
+                xids.append(request.xid)
+            self._exchange = exchange = _Exchange(range(blaming[0].xid if blaming else xids[0], xids[-1] + 1))
+            if not self.failure:
+                self._send(bytes(data))
+                if not exchange.done.wait(timeout_s):
+                    self._end(f"there was no answer in {timeout_s:g} s")
+        self.require_open()
+        for reply in exchange.replies:
+            if reply[1] == of.OFPT_ERROR:
+                kind, code = struct.unpack_from("!HH", reply, _HEADER.size)
+                words = of.ofp_error_code_to_str(kind, code) if kind != of.OFPET_EXPERIMENTER else f"error {code}"
+                raise RefusalError(words, _HEADER.unpack_from(reply)[3] - exchange.xids[0])
+        return exchange.replies
+
+    def require_open(self) -> None:
+        if self.failure:
+            raise SwitchError(f"site {self._access.site}: lost {self._access.address}: {self.failure}")
+
+    def close(self) -> None:
+        self._end("the connection was closed")
+        self._reader.join()
+        self._socket.close()
+
+    def _end(self, cause: str) -> None:
+        self.failure = self.failure or cause
+        with contextlib.suppress(OSError):
+            socket.socket.shutdown(self._socket, socket.SHUT_RDWR)
+        if exchange := self._exchange:
+            exchange.done.set()
+
+    def _send(self, data: bytes) -> None:
+        left = memoryview(data)
+        with self._sending:
+            while left and not self.failure:
+                try:
+                    with self._socket_lock:
+                        left = left[self._socket.send(left[: 1 << 16]) :]
+                except _NOT_YET:
+                    if not _is_ready(self._socket, select.POLLOUT, TIMEOUT_S):
+                        self._end(f"it took nothing for {TIMEOUT_S} s")
+                except OSError as error:
+                    self._end(error.strerror or str(error))
+
+    def _read(self) -> None:
+        unread = bytearray()
+        while not self.failure:
+            try:
+                with self._socket_lock:
+                    data = self._socket.recv(1 << 18)
+                if not data:
+                    raise OSError("the switch closed the connection")
+                unread += data
+                while len(unread) >= max(_HEADER.size, length := int.from_bytes(unread[2:4])):
+                    self._take(bytes(unread[:length]))
+                    del unread[:length]
+            except _NOT_YET:
+                _is_ready(self._socket, select.POLLIN, None)
+            except (OSError, struct.error) as error:
+                self._end(getattr(error, "strerror", None) or str(error))
+        self._on_end()
+
+    def _take(self, message: bytes) -> None:
+        _, kind, _, xid = _HEADER.unpack_from(message)
+        if kind == of.OFPT_ECHO_REQUEST:
+            if not self._sending.locked():  # Else the switch hears from us anyway, and this must go on reading.
+                self._send(message[:1] + bytes([of.OFPT_ECHO_REPLY]) + message[2:])
+        elif kind == of.OFPT_PORT_STATUS:
+            self._on_port(parsed(message))
+        elif (exchange := self._exchange) and xid in exchange.xids:
+            if kind == of.OFPT_BARRIER_REPLY:
+                exchange.done.set()
+            else:
+                exchange.replies.append(message)
+
+
+def _is_ready(connection: socket.socket, event: int, timeout_s: float | None) -> bool:
+    """With hundreds of switches, descriptors are past what select() takes."""
+    poller = select.poll()
+    poller.register(connection, event)
+    return bool(poller.poll(None if timeout_s is None else 1000 * timeout_s))
+
+
+def _exactly(connection: socket.socket, count: int) -> bytes:
+    data = b""
+    while len(data) < count:
+        if not (more := connection.recv(count - len(data))):
+            raise OSError("the switch closed the connection")
+        data += more
+    return data

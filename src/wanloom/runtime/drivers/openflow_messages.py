@@ -1,0 +1,188 @@
+"""Rules to and from OpenFlow 1.5 messages, with the extensions of Open vSwitch."""
+
+import ipaddress
+import struct
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from os_ken.ofproto import ofproto_v1_5 as of
+from os_ken.ofproto import ofproto_v1_5_parser as messages
+
+from wanloom.compiler.controllers.dialect import is_instruction
+from wanloom.compiler.ovs import oxm
+from wanloom.compiler.ovs.rules import Action, FlowRule, GroupRule, Match, MeterRule, every_bit
+from wanloom.runtime.drivers.openflow_connection import PROTOCOL
+
+_ACTIONS = {
+    "output": (messages.OFPActionOutput, "port"),
+    "group": (messages.OFPActionGroup, "group_id"),
+    "meter": (messages.OFPActionMeter, "meter_id"),
+    "set_queue": (messages.OFPActionSetQueue, "queue_id"),
+    "push_mpls": (messages.OFPActionPushMpls, "ethertype"),
+    "pop_mpls": (messages.OFPActionPopMpls, "ethertype"),
+    "push_vlan": (messages.OFPActionPushVlan, "ethertype"),
+    "set_mpls_ttl": (messages.OFPActionSetMplsTtl, "mpls_ttl"),
+    "resubmit": (messages.NXActionResubmitTable, "table_id"),
+    "pop_vlan": (messages.OFPActionPopVlan,),
+    "dec_ttl": (messages.OFPActionDecNwTtl,),
+    "dec_mpls_ttl": (messages.OFPActionDecMplsTtl,),
+    "pop_queue": (messages.NXActionPopQueue,),
+}
+_NAME_BY_CLASS = {kind: name for name, (kind, *_) in _ACTIONS.items()}
+_DP_HASH = {
+    "experimenter": 0x154D,
+    "exp_type": 1,
+    "data": list(struct.unpack("!7I", struct.pack("4x16s8x", b"dp_hash"))),
+}
+_METER_FLAGS = of.OFPMF_KBPS | of.OFPMF_BURST
+_GROUP, _MULTIPART_BYTES = struct.Struct("!HBxIH6x"), 16
+
+
+def _to_library(name: str, value: int, mask: int | None) -> object:
+    def one(number: int) -> object:
+        if name.startswith(("ipv4", "ipv6")):
+            return str((ipaddress.IPv4Address if name[3] == "4" else ipaddress.IPv6Address)(number))
+        return number.to_bytes(6).hex(":") if name in ("eth_src", "eth_dst") else number
+
+    return one(value) if mask is None else (one(value), one(mask))
+
+
+def _from_library(value: Any) -> oxm.Masked:
+    try:
+        return oxm.from_json("/".join(map(str, value)) if isinstance(value, tuple) else value)
+    except ValueError:  # A field that the library doesn't know. It is enough that it differs from wanloom's.
+        return hash(value), None
+
+
+def to_match(match: Match) -> Any:
+    return messages.OFPMatch(**{name: _to_library(name, *pair) for name, pair in oxm.to_standard(match).items()})
+
+
+def _match_from(match: Any) -> Match:
+    fields: dict[str, oxm.Masked] = {}
+    for name, written in match.items():
+        value, mask = _from_library(written)
+        if name.startswith("xreg"):  # Open vSwitch answers with registers in pairs.
+            halves = (divmod(number, 2**32) for number in (value, 2**64 - 1 if mask is None else mask))
+            for offset, half in enumerate(zip(*halves, strict=True)):
+                fields[f"reg{2 * int(name[4:]) + offset}"] = half
+        else:
+            fields[name] = value, mask
+    return oxm.from_standard(fields)
+
+
+def _to_action(action: Action) -> Any:
+    match action:
+        case "set", "in_port", value, _:
+            return messages.OFPActionSetField(in_port_nxm=value)
+        case "set", field, value, mask:
+            name = oxm.standard_name(field)
+            written = _to_library(name, value, None if mask == every_bit(field) else mask)
+            return messages.OFPActionSetField(**{name: written})
+    kind, *keys = _ACTIONS[action[0]]
+    return kind(**dict(zip(keys, action[1:], strict=True)))
+
+
+def _action_from(action: Any) -> Action:
+    if isinstance(action, messages.OFPActionSetField):
+        field = oxm.own_name(action.key)
+        return "set", field, *oxm.with_mask(field, *_from_library(action.value))
+    if isinstance(action, messages.NXActionRegLoad):
+        first, mask = action.ofs_nbits >> 6, (2 << (action.ofs_nbits & 0x3F)) - 1
+        return "set", oxm.own_name(action.dst), action.value << first, mask << first
+    if name := _NAME_BY_CLASS.get(type(action)):
+        return name, *(getattr(action, key) for key in _ACTIONS[name][1:])
+    return (type(action).__name__,)
+
+
+def flow_mod(flow: FlowRule) -> Any:
+    """In OpenFlow 1.5 a meter is an action like any other."""
+    later = [action for action in flow.actions if is_instruction(action) and action[0] != "meter"]
+    applied = [_to_action(action) for action in flow.actions if action not in later]
+    instructions = [messages.OFPInstructionActions(of.OFPIT_APPLY_ACTIONS, applied)] if applied else []
+    for name, *arguments in later:
+        is_goto = name == "goto_table"
+        instructions.append(
+            messages.OFPInstructionGotoTable(*arguments)
+            if is_goto
+            else messages.OFPInstructionWriteMetadata(*arguments[1:])
+        )
+    head = {"cookie": flow.cookie, "table_id": flow.table, "priority": flow.priority}
+    return messages.OFPFlowMod(PROTOCOL, **head, match=to_match(flow.match), instructions=instructions)
+
+
+def flow_removal(flow: FlowRule, match: Any) -> Any:
+    """The cookie must fit too, so that this can never take someone else's flow."""
+    head = {"cookie": flow.cookie, "cookie_mask": 2**64 - 1, "table_id": flow.table, "priority": flow.priority}
+    anywhere = {"out_port": of.OFPP_ANY, "out_group": of.OFPG_ANY}
+    return messages.OFPFlowMod(PROTOCOL, command=of.OFPFC_DELETE_STRICT, **head, **anywhere, match=match)
+
+
+def flow_from(described: Any) -> FlowRule:
+    actions: list[Action] = []
+    for each in described.instructions:
+        if each.type == of.OFPIT_APPLY_ACTIONS:
+            actions += map(_action_from, each.actions)
+        elif each.type == of.OFPIT_WRITE_METADATA:
+            actions.append(("set", "metadata", each.metadata, each.metadata_mask))
+        else:
+            actions.append(
+                ("goto_table", each.table_id) if each.type == of.OFPIT_GOTO_TABLE else (type(each).__name__,)
+            )
+    actions += [("timeout",)] * bool(described.idle_timeout or described.hard_timeout)
+    match = _match_from(described.match)
+    return FlowRule(described.cookie, described.table_id, described.priority, match, tuple(actions))
+
+
+def group_mod(group: GroupRule, command: int) -> Any:
+    if command == of.OFPGC_DELETE:
+        return messages.OFPGroupMod(PROTOCOL, command, group_id=group.id)
+    is_repair = group.method == "ff"
+
+    def condition(number: int) -> Any:
+        if is_repair:
+            return messages.OFPGroupBucketPropWatch(of.OFPGBPT_WATCH_PORT, watch=number)
+        return messages.OFPGroupBucketPropWeight(of.OFPGBPT_WEIGHT, weight=number)
+
+    buckets = [
+        messages.OFPBucket(index, list(map(_to_action, actions)), [condition(number)])
+        for index, (number, actions) in enumerate(group.buckets)
+    ]
+    hashing = [messages.OFPGroupPropExperimenter(of.OFPGPT_EXPERIMENTER, **_DP_HASH)] * (group.method == "dp_hash")
+    kind = of.OFPGT_FF if is_repair else of.OFPGT_SELECT
+    return messages.OFPGroupMod(PROTOCOL, command, kind, group.id, buckets=buckets, properties=hashing)
+
+
+def groups_from(replies: Iterable[bytes], first: int, last: int) -> Iterator[GroupRule]:
+    """Those with ids in the range. The library's own reader runs past the end of a bucket, so they are cut up here."""
+    for data in (each for reply in replies for each in _pieces(reply[_MULTIPART_BYTES:])):
+        _, kind, group_id, size = _GROUP.unpack_from(data)
+        if not first <= group_id <= last:
+            continue
+        buckets = []
+        for bucket in (messages.OFPBucket.parser(each, 0) for each in _pieces(data[_GROUP.size : _GROUP.size + size])):
+            wanted = of.OFPGBPT_WATCH_PORT if kind == of.OFPGT_FF else of.OFPGBPT_WEIGHT
+            numbers = (getattr(each, "watch", None) or each.weight for each in bucket.properties if each.type == wanted)
+            buckets.append((next(numbers, 0), tuple(map(_action_from, bucket.actions))))
+        selecting = "dp_hash" if b"dp_hash" in data[_GROUP.size + size :] else "select"
+        yield GroupRule(group_id, {of.OFPGT_FF: "ff", of.OFPGT_SELECT: selecting}.get(kind, "other"), tuple(buckets))
+
+
+def _pieces(data: bytes) -> Iterator[bytes]:
+    """Each starts with its own length."""
+    start = 0
+    while length := int.from_bytes(data[start : start + 2]):
+        yield data[start : start + length]
+        start += length
+
+
+def meter_mod(meter: MeterRule, command: int) -> Any:
+    bands = [] if command == of.OFPMC_DELETE else [messages.OFPMeterBandDrop(meter.rate_kbps, meter.burst_kbit)]
+    return messages.OFPMeterMod(PROTOCOL, command, _METER_FLAGS | of.OFPMF_STATS, meter.id, bands)
+
+
+def meter_from(described: Any) -> MeterRule:
+    match described.bands:
+        case [band] if band.type == of.OFPMBT_DROP and described.flags & ~of.OFPMF_STATS == _METER_FLAGS:
+            return MeterRule(described.meter_id, band.rate, band.burst_size)
+    return MeterRule(described.meter_id, 0, 0)

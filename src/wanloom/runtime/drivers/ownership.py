@@ -1,0 +1,27 @@
+"""Which of an OpenFlow switch's rules are wanloom's."""
+
+from collections.abc import Iterable
+
+from wanloom.compiler.book import keyed
+from wanloom.compiler.ovs.rules import FlowRule, OpenFlowRule
+from wanloom.compiler.settings import Settings
+from wanloom.runtime.drivers import Holdings
+
+
+def sorted_out(found: Iterable[OpenFlowRule], settings: Settings) -> Holdings:
+    """Until a switch has a flow with wanloom's cookie, whatever is in wanloom's ranges is someone else's."""
+    own: list[OpenFlowRule] = []
+    in_range: list[OpenFlowRule] = []
+    obstacles = []
+    for rule in found:
+        if not isinstance(rule, FlowRule):
+            in_range += [rule] * settings.holds_id(rule.kind, rule.id)
+        elif rule.cookie - settings.cookie in (0, 1):
+            own.append(rule)
+        elif rule.table in settings.tables:
+            obstacles.append(f"{rule} is someone else's, in one of wanloom's tables; compile with --first-table")
+        elif (rule.table, rule.priority) == (settings.entry_table, settings.entry_priority):
+            obstacles.append(f"{rule} is someone else's, at wanloom's priority; compile with --entry-priority")
+    if not own:
+        obstacles += (f"{r} is someone else's, in wanloom's range; compile with --{r.kind[:-1]}-ids" for r in in_range)
+    return Holdings(keyed(own, in_range if own else ()), obstacles)

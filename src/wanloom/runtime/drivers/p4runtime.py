@@ -1,0 +1,75 @@
+"""A P4 switch, over P4Runtime."""
+
+from collections.abc import Collection, Sequence
+from typing import cast
+
+from wanloom.compiler.book import keyed
+from wanloom.compiler.p4.book import RANK_BY_TABLE
+from wanloom.compiler.p4.entries import Entry, MeterEntry, TableEntry, checked
+from wanloom.compiler.p4.pipeline import pointer
+from wanloom.compiler.program import SwitchState
+from wanloom.errors import SwitchError
+from wanloom.p4src.artefacts import P4INFO, PIPELINE, text_of
+from wanloom.runtime.drivers import CONNECT_TIMEOUT_S, Change, Context, Count, Holdings, Identity
+from wanloom.runtime.p4 import DELETE, INSERT, MODIFY, P4Switch
+
+
+class P4Driver:
+    poll_s: float | None = 0.05
+
+    def __init__(self, context: Context) -> None:
+        access = context.access
+        if context.id is None:
+            raise SwitchError(f"site {access.site}: neither the network nor the inventory gives its device_id")
+        self._id = context.id
+        self._switch = P4Switch(
+            access.site,
+            access.address if access.scheme == "unix" else access.place,
+            context.id,
+            tls=access.tls if access.scheme == "tls" else None,
+            patience_s=CONNECT_TIMEOUT_S,
+            may_watch=not context.may_write,
+        ).__enter__()
+        self._has_pipeline = False
+
+    def identity(self) -> Identity:
+        """A switch accepts a connection only for its own device id. P4Runtime has no list of ports."""
+        return Identity(self._id)
+
+    def read(self) -> Holdings:
+        is_wanlooms = self._switch.runs_wanloom()
+        self._has_pipeline = bool(is_wanlooms)
+        if not is_wanlooms:
+            another = "it runs another pipeline; to replace that, and all its entries, use wanloom testbed load"
+            return Holdings({}, [] if is_wanlooms is None else [another])
+        return Holdings(keyed(self._switch.read(RANK_BY_TABLE)))
+
+    def write(self, batches: Sequence[Sequence[Change]]) -> None:
+        if batches and not self._has_pipeline:
+            self._switch.set_pipeline(text_of(P4INFO), text_of(PIPELINE))
+            self._has_pipeline = True
+        for batch in batches:
+            self._switch.update([update for change in batch if (update := _update(change))])
+
+    def live_ports(self, ports: Collection[int]) -> dict[int, bool]:
+        self._switch.require_open()
+        if not self._has_pipeline or not self._switch.is_in_charge:
+            return {}
+        return {port: self._switch.is_live(port) for port in ports}
+
+    def counts(self, meters: Collection[int]) -> dict[int, Count]:
+        indexes = list(meters) if self._has_pipeline else []
+        return dict(zip(indexes, map(Count._make, self._switch.counts("pair_counter", indexes)), strict=True))
+
+    def close(self) -> None:
+        self._switch.__exit__()
+
+
+def _update(change: Change) -> tuple[int, Entry] | None:
+    """Meters and the pointer are always there, and can only be set."""
+    entry = cast(Entry, change.rule)
+    if isinstance(entry, TableEntry) and entry.table != "pointer":
+        return INSERT if not change.old else MODIFY if change.new else DELETE, entry
+    if change.new:
+        return MODIFY, entry
+    return None if isinstance(entry, MeterEntry) else (MODIFY, checked(pointer(SwitchState())))

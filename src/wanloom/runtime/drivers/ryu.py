@@ -1,0 +1,78 @@
+"""A switch behind Ryu's ofctl_rest, which answers in other shapes than it is asked in."""
+
+import re
+from collections.abc import Collection, Iterator
+from typing import Any
+
+from wanloom.compiler.controllers.dialect import in_order
+from wanloom.compiler.controllers.ryu import NAME_BY_TYPE, group_from, meter_from
+from wanloom.compiler.ovs import oxm
+from wanloom.compiler.ovs.rules import IN_PORT, VLAN_PRESENT, Action, FlowRule, OpenFlowRule
+from wanloom.errors import SwitchError
+from wanloom.runtime.drivers import Count, Identity
+from wanloom.runtime.drivers.rest import Port, RestDriver
+
+_STANDARD_NAMES = {"dl_type": "eth_type", "dl_vlan": "vlan_vid", "dl_src": "eth_src", "dl_dst": "eth_dst"}
+_LIVE = 4
+
+
+class RyuDriver(RestDriver):
+    patience_s = 3  # It keeps nothing itself, and asks the switch after each write.
+
+    def _stats(self, what: str) -> Any:
+        return self.get(f"/stats/{what}/{self.dpid}")[str(self.dpid)]
+
+    def identity(self) -> Identity:
+        with self.understanding():
+            names = self.name_by_port()
+            tables = self._stats("table")
+            if tables and tables[0].keys() != {"table_id", "active_count", "lookup_count", "matched_count"}:
+                raise SwitchError(f"site {self.site}: its bridge must speak OpenFlow 1.3 alone to Ryu")
+            features = self.get(f"/stats/meterfeatures/{self.dpid}", {}).get(str(self.dpid))
+            if not features or "features" in features[0] or "properties" in self._stats("portdesc")[0]:
+                raise SwitchError(f"site {self.site}: its bridge must speak OpenFlow 1.3 alone to Ryu")
+            return Identity(self.dpid, names, features[0]["max_meter"] if "DROP" in features[0]["band_types"] else 0)
+
+    def ports(self) -> dict[int, Port]:
+        return {port["port_no"]: Port(port["name"], bool(port["state"] & _LIVE)) for port in self._stats("portdesc")}
+
+    def rules(self, kind: str) -> Iterator[OpenFlowRule]:
+        if kind == "meters":
+            yield from map(meter_from, self._stats("meterconfig"))
+        elif kind == "groups":
+            for group in self._stats("groupdesc"):
+                if self.context.settings.holds_id(kind, group["group_id"]):
+                    yield group_from(group, [tuple(map(_action, each["actions"])) for each in group["buckets"]])
+        else:
+            for flow in self._stats("flow"):
+                match = oxm.from_standard(dict(map(_condition, flow["match"].items())))
+                yield FlowRule(
+                    flow["cookie"], flow["table_id"], flow["priority"], match, in_order(map(_action, flow["actions"]))
+                )
+
+    def counts(self, meters: Collection[int]) -> dict[int, Count]:
+        with self.understanding():
+            found = (each for each in self._stats("meter") if each["meter_id"] in meters)
+            return {each["meter_id"]: Count(each["packet_in_count"], each["byte_in_count"]) for each in found}
+
+
+def _condition(entry: tuple[str, object]) -> tuple[str, oxm.Masked]:
+    name, written = _STANDARD_NAMES.get(entry[0], entry[0]), entry[1]
+    try:
+        return name, oxm.from_json(
+            int(str(written)) | VLAN_PRESENT if name == "vlan_vid" and str(written).isdecimal() else written
+        )
+    except ValueError:  # Someone else's. It is enough that it differs from wanloom's.
+        return name, (hash(str(written)), None)
+
+
+def _action(written: object) -> Action:
+    kind, _, argument = str(written).partition(":")
+    try:
+        if kind == "WRITE_METADATA":
+            return "set", "metadata", *oxm.with_mask("metadata", *oxm.from_json(argument))
+        if found := re.fullmatch(r" \{(\w+):(.*)\}", argument):
+            return "set", found[1], *oxm.with_mask(found[1], *oxm.from_json(found[2]))
+        return NAME_BY_TYPE[kind], *([IN_PORT if argument == "IN_PORT" else int(argument)] if argument else [])
+    except (KeyError, ValueError):
+        return (str(written),)

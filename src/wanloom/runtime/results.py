@@ -1,0 +1,56 @@
+"""What `apply` and the agent report."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Applied:
+    """`changes` has, by site, the rules that were added (+), changed (~) and removed (-), or in a dry run would be.
+
+    `down` are the links that the switches said were down, and `steps` the moves of traffic in an update.
+    """
+
+    changes: Mapping[str, Sequence[str]]
+    down: Sequence[str]
+    steps: int
+    notes: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Event:
+    """`kind` is one of link-down, link-up, flapping, settled, unreachable, connected, restored, over-rate, within-rate,
+    updated and error. `subject` is the link, site or demand, and `at` is in seconds since 1970."""
+
+    at: float
+    kind: str
+    subject: str
+    message: str
+
+
+@dataclass(frozen=True)
+class PairStatus:
+    """What a pair offered to its meter: in all, and as a rate since the count before. `is_held` says that some of its
+    traffic is unreserved until another switch confirms that it has lowered a reservation."""
+
+    demand: str
+    pair: int
+    bandwidth_bps: float
+    packets: int
+    bytes: int
+    offered_bps: float
+    is_over_rate: bool
+    is_held: bool
+
+
+@dataclass(frozen=True)
+class AgentStatus:
+    """`links` are each "up", "down", or "damped": up again, but not yet trusted. `unreachable` has a cause by site.
+
+    `is_settled` says that every switch has confirmed the state for the links that are not up.
+    """
+
+    links: Mapping[str, str]
+    unreachable: Mapping[str, str]
+    is_settled: bool
+    pairs: Sequence[PairStatus]

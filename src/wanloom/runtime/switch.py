@@ -1,0 +1,117 @@
+"""One site's switch: the connection to it, what it holds, and the writes that make it hold something else."""
+
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+
+from wanloom.compiler.book import RuleBook, RuleSet
+from wanloom.compiler.compilation import TARGETS
+from wanloom.compiler.settings import Settings
+from wanloom.errors import MissingToolError, SwitchError
+from wanloom.model.inventory import Access
+from wanloom.runtime.drivers import Change, Context, Driver, Holdings
+
+
+def difference(book: RuleBook, held: RuleSet, wanted: RuleSet) -> list[Change]:
+    """In a safe order: what a rule relies on is written before it, and removed after it."""
+    writes = [Change(held.get(key), rule) for key, rule in wanted.items() if not book.agree(rule, held.get(key))]
+    removals = [Change(rule, None) for key, rule in held.items() if key not in wanted]
+    return [
+        *sorted(writes, key=lambda change: book.rank(change.new)),
+        *sorted(removals, key=lambda change: -book.rank(change.old)),
+    ]
+
+
+class Switch:
+    """One thread at a time may use it. After a SwitchError it must be connected anew, as what it holds is unknown."""
+
+    def __init__(
+        self, access: Access, switch_id: int | None, settings: Settings, notes: Path, *, may_write: bool
+    ) -> None:
+        self.site = access.site
+        self.access = access
+        self.id = switch_id
+        self.book = TARGETS[access.target].book(access.site, settings)
+        self.rules: RuleSet = {}
+        self.obstacles: Sequence[str] = ()
+        self.written: list[Change] = []
+        """Since someone last emptied this list."""
+        self.on_news: Callable[[], None] = lambda: None
+        self.settings = settings
+        self._notes = notes
+        self._may_write = may_write
+        self._driver: Driver | None = None
+
+    @property
+    def is_connected(self) -> bool:
+        return self._driver is not None
+
+    @property
+    def driver(self) -> Driver:
+        if self._driver is None:
+            raise SwitchError(f"site {self.site}: there is no connection to {self.access.address}")
+        return self._driver
+
+    def connect(self) -> None:
+        self.disconnect()
+        context = Context(self.access, self.id, self.settings, self._notes, lambda: self.on_news(), self._may_write)
+        self._driver = _driver_for(self.access.target)(context)
+
+    def disconnect(self) -> None:
+        driver, self._driver = self._driver, None
+        if driver:
+            driver.close()
+
+    def read(self) -> Holdings:
+        holdings = self.driver.read()
+        self.rules, self.obstacles = holdings.rules, holdings.obstacles
+        return holdings
+
+    def difference(self, wanted: RuleSet) -> list[Change]:
+        return difference(self.book, self.rules, wanted)
+
+    def write(self, changes: Iterable[Change]) -> None:
+        if not (changes := list(changes)):
+            return
+        batches = itertools.groupby(changes, lambda change: (change.new is None, self.book.rank(change.rule)))
+        try:
+            self.driver.write([list(batch) for _, batch in batches])
+        except BaseException:
+            self.disconnect()
+            raise
+        for old, new in changes:
+            if new:
+                self.rules[new.key] = new
+            elif old:
+                del self.rules[old.key]
+        self.written += changes
+
+    def require_holding(self, wanted: RuleSet) -> None:
+        self.read()
+        if left := self.difference(wanted):
+            raise SwitchError(
+                f"site {self.site}: the switch took every write, but reading back, it still needs {left[0]}"
+            )
+
+    def live_links(self, link_by_port: Mapping[int, str]) -> dict[str, bool]:
+        """By this switch's account."""
+        return {link_by_port[port]: is_live for port, is_live in self.driver.live_ports(link_by_port).items()}
+
+
+def _driver_for(target: str) -> Callable[[Context], Driver]:
+    if target == "ovs":
+        from wanloom.runtime.drivers.openflow import OpenFlowDriver
+
+        return OpenFlowDriver
+    if target == "p4":
+        try:
+            from wanloom.runtime.drivers.p4runtime import P4Driver
+        except ImportError:
+            raise MissingToolError("P4Runtime needs wanloom's extra p4, as in pip install '.[p4]'") from None
+        return P4Driver
+    from wanloom.runtime.drivers.odl import OdlDriver
+    from wanloom.runtime.drivers.onos import OnosDriver
+    from wanloom.runtime.drivers.ryu import RyuDriver
+
+    drivers: dict[str, Callable[[Context], Driver]] = {"ryu": RyuDriver, "onos": OnosDriver, "odl": OdlDriver}
+    return drivers[target]
