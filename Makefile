@@ -7,7 +7,7 @@ export PIP_DISABLE_PIP_VERSION_CHECK := 1
 demo: packages .venv/wanloom-installed
 	$(BIN)/wanloom run examples/abilene/network.yaml examples/abilene/demands.csv -o out
 
-test: lint
+test: lint .venv/ryu-installed
 	$(BIN)/pytest -q -n auto -m 'not ovs and not bmv2'
 	$(BIN)/pytest -q -m 'ovs or bmv2'
 	sh scripts/test-install.sh
@@ -29,7 +29,7 @@ pipeline: .venv/wanloom-installed
 	$(BIN)/python -c 'from wanloom.p4src.artefacts import main; main()'
 
 packages:
-	@sh scripts/install-packages.sh python3 python3-venv openvswitch-switch iproute2 iputils-ping
+	@sh scripts/install-packages.sh python3 python3-venv openvswitch-switch iproute2 iputils-ping openssl
 
 $(BIN)/pip: | packages
 	$(PYTHON) -m venv .venv
@@ -41,3 +41,10 @@ $(BIN)/pip: | packages
 .venv/dev-installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q -e '.[dev]'
 	@touch $@ .venv/wanloom-installed
+
+# Ryu needs older tools than wanloom does, so it has an environment of its own.
+.venv/ryu-installed: | $(BIN)/pip
+	$(PYTHON) -m venv .venv/ryu
+	.venv/ryu/bin/pip install -q setuptools==65.5.0 wheel pbr
+	.venv/ryu/bin/pip install -q --no-build-isolation ryu==4.34
+	@touch $@

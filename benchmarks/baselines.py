@@ -1,14 +1,12 @@
 """What the planner is measured against. The planners among them have four tunnels a pair, and demands of one."""
 
 import itertools
-from collections import Counter, defaultdict
+from collections import Counter
 from functools import cache
 
 import numpy as np
 
 from wanloom.model.demand import Window
-from wanloom.model.plan import NORMAL
-from wanloom.model.rates import pair_rates
 from wanloom.planner.ledger import Ledger
 from wanloom.planner.odds import Odds, Routing
 from wanloom.planner.solver import LinearProgram
@@ -141,31 +139,3 @@ def largest_load(network, demands, carried=1):
             program.add_row([(delivered[-1], 1), (factor, -asked[src, dst])], upper=0)
     program.add_row([*((column, 1) for column in delivered), (factor, -carried * asked.total())], lower=0)
     return program.solve().values[factor]
-
-
-def update_steps(old, new):
-    """The fewest steps of SWAN's figure 7 between two plans' normal traffic. Rates that fall do so first."""
-    capacity = {(site, k.name): k.capacity_from(site) for k in old.network.links for site in (k.a, k.b)}
-    unit_bps, flows = max(capacity.values()), defaultdict(lambda: (Counter(), Counter()))
-    for side, plan in enumerate((old, new)):
-        for key, pair in plan.pair_by_key.items():
-            for name, bps in pair_rates(plan, key, NORMAL, frozenset()).reserved_bps.items():
-                flows[pair.src, pair.dst][side][plan.tunnels[name]] += bps / unit_bps
-    for steps in range(1, 10):
-        program = LinearProgram()
-        rows = [{hop: program.add_row(upper=bps / unit_bps) for hop, bps in capacity.items()} for _ in range(steps)]
-        for ends in flows.values():
-            rate, tunnels = min(each.total() for each in ends), list(ends[0] + ends[1])
-            stages = [{tunnel: program.add_column(0) for tunnel in tunnels} for _ in range(steps + 1)]
-            for stage in stages[1:-1]:
-                program.add_row(((column, 1) for column in stage.values()), lower=rate)
-            for stage, given in zip((stages[0], stages[-1]), ends, strict=True):
-                for tunnel, part in given.items():
-                    program.add_row([(stage[tunnel], 1)], lower=part * rate / given.total())
-            for step, tunnel in itertools.product(range(steps), tunnels):
-                larger = program.add_column(0, ((rows[step][hop], 1) for hop in tunnel.hops))
-                for stage in stages[step : step + 2]:
-                    program.add_row([(larger, 1), (stage[tunnel], -1)], lower=0)
-        if program.solve().values:
-            return steps
-    return None

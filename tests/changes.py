@@ -7,10 +7,9 @@ from tests.generators import random_demands, random_network
 from tests.support import demand, link, network
 
 
-def swap(gbps=1.5, **more):
+def swap(gbps=1.5):
     """Two demands of 1 Gbps that change places on two parallel links."""
     wan = network(link("A", "B", gbps, name="north"), link("A", "B", gbps, name="south"))
-    wan = wan.model_copy(update={"sites": tuple(site.model_copy(update=more) for site in wan.sites)})
     both = [demand(name, "A", "B", 1, 0.99, match=f"dst=10.{n}.0.0/16") for n, name in enumerate(["first", "second"])]
     return wanloom.plan(wan, both), wanloom.plan(wan, both[::-1])
 
@@ -33,3 +32,10 @@ def bundles(plans, folder, target, **settings):
     old, new = plans
     first = wanloom.compile_bundle(old, folder / "old", targets=[target], settings=wanloom.Settings(**settings)).folder
     return first, wanloom.compile_bundle(new, folder / "new", previous=first).folder
+
+
+def shared_protection(gbps=10):
+    """Two demands whose only detours share the link XY, which has room for one."""
+    ends = ("AB", "CD", "AX", "CX", "XY", "YB", "YD")
+    wan = network(*(link(*each, gbps, 0.01) for each in ends))
+    return wanloom.plan(wan, [demand("first", "A", "B", gbps, 0.999), demand("second", "C", "D", gbps, 0.999)])

@@ -94,3 +94,21 @@ def eventually(condition, patience_s=20):
     while not (found := condition()) and time.monotonic() < deadline:
         time.sleep(0.02)
     return found
+
+
+def restart(wan, site, change_command=list):
+    """The switch comes back empty. Open vSwitch's bridges share one process, so there it is the bridge that goes."""
+    if wan.target == "p4":
+        process, _ = wan._processes[name := f"the switch of site {site}"]
+        process.kill()
+        process.wait()
+        wan._start(name, change_command(process.args))
+        return
+    bridge = wan.address_by_site[site]
+    wan._vsctl("del-br", bridge)
+    assert eventually(lambda: not wan.socket_by_site[site].exists())
+    settings = ["datapath_type=netdev", "fail_mode=secure", f"other_config:datapath-id={wan.id_by_site[site]:016x}"]
+    commands = ["add-br", bridge, "--", "set", "bridge", bridge, *settings]
+    for port, name in ((port, name) for (owner, port), name in wan.interface_by_end.items() if owner == site):
+        commands += ["--", "add-port", bridge, name, "--", "set", "interface", name, f"ofport_request={port}"]
+    wan._vsctl(*commands)

@@ -117,6 +117,12 @@ class VethWires:
                 up=up,
             )
 
+    def silence(self, name: str, *, is_silent: bool) -> None:
+        """Lose all frames on a link, but keep its carrier. It must be in `delay_by_link`, with no delay."""
+        link = self._network.link_by_name[name]
+        first = min((site, link.port_at(site).number) for site in (link.a, link.b))
+        _set_up(self._cables, f"b{self.interface_by_end[first]}", up=not is_silent)
+
 
 def _set_up(in_namespace: socket.socket, interface: str, *, up: bool) -> None:
     fcntl.ioctl(in_namespace, _SIOCSIFFLAGS, struct.pack("16sH22x", interface.encode(), _IFF_UP * up))

@@ -111,7 +111,8 @@ class OpenFlowModel:
     def __init__(self, settings: Settings, ports: Collection[PortUse]) -> None:
         self.faults: list[str] = []
         self._ports = {use.number for use in ports}
-        self._tunnel_ports = {use.number for use in ports if use.rate_bps is not None and settings.encap == "vxlan"}
+        self._link_ports = {use.number for use in ports if use.rate_bps is not None}
+        self._tunnel_ports = self._link_ports if settings.encap == "vxlan" else set()
         self._settings = settings
         self._flows: dict[int, dict[_Masks, dict[tuple[int, ...], dict[int, FlowRule]]]] = defaultdict(dict)
         self._groups: dict[int, Group] = {}
@@ -160,12 +161,7 @@ class OpenFlowModel:
         for _, flow in self._every_flow():
             match = dict(flow.match)
             kind = match.get("eth_type", (None,))[0]
-            is_about_labels = (
-                self._settings.encap == "vlan"
-                and match.keys() == {"vlan_tci"}
-                and flow.table in self._settings.tables[-2:]
-            )
-            if kind == ETHERTYPE_MPLS or is_about_labels or not match.keys() & {*_PACKET_FIELD, "in_port", "vlan_tci"}:
+            if self._is_about_labels(flow) or not match.keys() & {*_PACKET_FIELD, "in_port", "vlan_tci"}:
                 continue
             family = {IPV4: 4, IPV6: 6}.get(kind or 0, 4)
             pattern = {"family": (family, -1)} if kind in (IPV4, IPV6) else {}
@@ -175,6 +171,17 @@ class OpenFlowModel:
                     is_exact = own not in ("src", "dst") and (own == "port" or mask & every_bit == every_bit)
                     pattern[own] = (value & every_bit, -1 if is_exact else mask & every_bit)
             yield pattern
+
+    def _is_about_labels(self, flow: FlowRule) -> bool:
+        match = dict(flow.match)
+        if self._settings.encap == "vlan" and match.keys() - {"in_port"} == {"vlan_tci"}:
+            is_on_a_link = (
+                match["in_port"][0] in self._link_ports
+                if "in_port" in match
+                else flow.table in self._settings.tables[-2:]
+            )
+            return is_on_a_link and bool(match["vlan_tci"][0])
+        return match.get("eth_type", (None,))[0] == ETHERTYPE_MPLS
 
     def process(
         self, port: int, packet: Packet, down_ports: frozenset[int], slot_bits: SlotBits | None = None

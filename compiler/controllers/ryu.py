@@ -32,7 +32,9 @@ class Ryu:
         return [_post(rule, dpid, command) for command in (["add"] if isinstance(rule, FlowRule) else commands)]
 
     def remove(self, rule: OpenFlowRule, dpid: int) -> Request:
-        return _post(rule, dpid, "delete_strict" if isinstance(rule, FlowRule) else "delete")
+        if isinstance(rule, FlowRule):
+            return _post(rule, dpid, "delete_strict")
+        return request("POST", f"/stats/{rule.kind[:-1]}entry/delete", {"dpid": dpid, f"{rule.kind[:-1]}_id": rule.id})
 
     def rule_in(self, request: Request, cookie: int) -> OpenFlowRule:
         body = request["body"]

@@ -72,7 +72,8 @@ class P4Switch:
     def __enter__(self) -> "P4Switch":
         try:
             answer = self._arbitrate(with_id=False)
-            if answer.status.code == code_pb2.NOT_FOUND:  # Only the highest id that the switch has seen can lead.
+            # No one leads. BMv2 then puts this connection in charge, but others need the id 0 to ask with.
+            if answer.status.code in (code_pb2.NOT_FOUND, code_pb2.OK):
                 self._election_id.high, self._election_id.low = answer.election_id.high, answer.election_id.low or 1
                 self._arbitrate(with_id=True)
             if not self.is_in_charge and not self._may_watch:

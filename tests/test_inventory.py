@@ -1,0 +1,125 @@
+"""The inventory file, and the ways to a switch that it can name."""
+
+import json
+import subprocess
+
+import pytest
+
+import wanloom
+from tests.changes import swap
+from tests.live import on_both, switches
+from tests.operating import eventually, restart
+from tests.support import WANLOOM
+from wanloom.formats.inventory_file import read_inventory
+
+
+def read(tmp_path, text):
+    (tmp_path / "wan.yaml").write_text(text)
+    return read_inventory(tmp_path / "wan.yaml")
+
+
+def test_a_switch_takes_what_it_lacks_from_the_top_and_paths_are_beside_the_file(tmp_path, monkeypatch):
+    monkeypatch.setenv("SECRET", "rocks")
+    text = """
+target: onos
+address: http://127.0.0.1:8181/
+user: onos
+password_env: SECRET
+switches:
+- {site: NO, dpid: 0000000000000010}
+- {site: 7, target: ovs, address: "unix:run/br.mgmt", dpid: 0x1f}
+- {site: C, target: p4, address: "tcp:[::1]:9559", device_id: 3}
+"""
+    inventory = read(tmp_path, text)
+    first, second, third = inventory.access_by_site.values()
+    assert (first.site, first.place, first.id, first.password) == ("NO", "http://127.0.0.1:8181", 16, "rocks")
+    assert (second.site, second.place, second.id) == ("7", str(tmp_path / "run/br.mgmt"), 31)
+    assert (third.host_and_port, third.id, inventory.state) == (("::1", 9559), 3, tmp_path / "wan.state")
+    assert "rocks" not in repr(inventory)
+
+
+@pytest.mark.parametrize(
+    ("entry", "cause"),
+    [
+        ("{site: B}", 'site "B" has no address'),
+        ("{site: A, address: 'unix:b'}", "appears twice"),
+        ("{site: B, address: 'tcp:host'}", "is not an address"),
+        ("{site: B, address: 'tcp:host:70000'}", "is not an address"),
+        ("{site: B, address: 'http://host'}", "give its target"),
+        ("{site: B, address: 'tcp:host:1', target: ryu}", "is not a URL"),
+        ("{site: B, address: 'http://a:b@host', target: ryu}", "must not hold a user or a password"),
+        ("{site: B, address: 'unix:b', device_id: 1}", "has a dpid, not a device_id"),
+        ("{site: B, address: 'tls:host:1', tls: {ca: none.pem}}", "is no file that can be read"),
+        ("{site: B, address: 'tls:host:1', tls: {key: wan.yaml}}", "both a certificate and its key"),
+        ("{site: B, address: 'unix:b', password_env: NO_SUCH}", "has no variable"),
+        ("{site: B, adress: 'unix:b'}", 'did you mean "address"'),
+    ],
+)
+def test_a_fault_is_named_with_its_line(entry, cause, tmp_path):
+    with pytest.raises(wanloom.InputError, match=f"wan.yaml:3: .*{cause}"):
+        read(tmp_path, f"switches:\n- {{site: A, address: 'unix:a'}}\n- {entry}\n")
+
+
+def make_certificates(folder):
+    def openssl(name, *words):
+        key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-keyout", f"{name}.key"]
+        command = ["openssl", "req", "-x509", *key, "-out", f"{name}.pem", "-subj", f"/CN={name}", *words]
+        subprocess.run(command, cwd=folder, check=True, capture_output=True)
+
+    for name in ("ca", "stranger"):
+        openssl(name)
+    for name in ("switch", "wanloom"):
+        leaf = ["-addext", "basicConstraints=CA:FALSE", "-addext", f"subjectAltName=DNS:{name}"]
+        openssl(name, "-CA", "ca.pem", "-CAkey", "ca.key", *leaf)
+
+
+@on_both
+@pytest.mark.veth
+def test_switches_are_reached_over_tcp_and_over_tls_with_certificates_both_ways(on, tmp_path):
+    folder = wanloom.compile_bundle(swap()[0], tmp_path / "out").folder
+    make_certificates(tmp_path)
+    ca, certificate, key = (str(tmp_path / name) for name in ("ca.pem", "switch.pem", "switch.key"))
+    word = "dpid" if on == "ovs" else "device_id"
+
+    def apply(**tls):
+        own = {"ca": "ca.pem", "certificate": "wanloom.pem", "key": "wanloom.key", "server_name": "switch", **tls}
+        first = {"site": "A", "address": "tls:127.0.0.1:6653", word: 1, "tls": own}
+        second = {"site": "B", "address": f"tcp:127.0.0.1:{6654 if on == 'ovs' else 9560}", word: 2}
+        (tmp_path / "wan.yaml").write_text(json.dumps({"target": wan.target, "switches": [first, second]}))
+        try:
+            return wan.sandbox.run([*WANLOOM, "apply", str(folder), str(tmp_path / "wan.yaml"), "--confirm-assigned"])
+        except wanloom.SwitchError as error:
+            return str(error)
+
+    with switches(folder, on, loaded=False) as (_, wan):
+        wan.let_go()
+        if on == "ovs":
+            listeners = [
+                "set-controller",
+                "s1",
+                "pssl:6653:127.0.0.1",
+                "--",
+                "set-controller",
+                "s2",
+                "ptcp:6654:127.0.0.1",
+            ]
+            wan._vsctl("set-ssl", key, certificate, ca, "--", *listeners)
+        else:
+            files = [
+                f"--grpc-server-{name}={path}" for name, path in (("cacert", ca), ("cert", certificate), ("key", key))
+            ]
+            secured = [
+                "--grpc-server-addr=127.0.0.1:6653",
+                "--grpc-server-ssl",
+                "--grpc-server-with-client-auth",
+                *files,
+            ]
+            restart(wan, "A", lambda words: [*words[: words.index("--grpc-server-addr")], *secured, *words[-4:]])
+        assert eventually(lambda: "as read back" in apply())
+        for wrong in (
+            {"ca": "stranger.pem"},
+            {"server_name": "other"},
+            {"certificate": "stranger.pem", "key": "stranger.key"},
+        ):
+            assert "site A: " in (printed := apply(**wrong)), printed
+            assert "site B: " not in printed
