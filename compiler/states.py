@@ -28,6 +28,7 @@ class SwitchStates:
         self._plan = plan
         self._site = site
         self._start_by_way = {(start.tunnel, start.attachment): start.id for start in site.starts}
+        self._tunnel_by_start = {start.id: start.tunnel for start in site.starts}
         keys = ((entry.id, PairKey(entry.demand, entry.pair)) for entry in site.pairs)
         self._key_by_ingress = {ingress: key for ingress, key in keys if key in plan.pair_by_key}
 
@@ -50,6 +51,9 @@ class SwitchStates:
         old, new = self.usable_bps(before), self.usable_bps(down)
         holds = ((use.pair, use.start) for use, bps in new.items() if bps > old.get(use, 0))
         return replace(self.settled(down), holds=tuple(holds))
+
+    def use_of(self, pair: int, start: int) -> Use:
+        return Use(pair, start, self._tunnel_by_start[start])
 
     def usable_bps(self, down: Set[str]) -> dict[Use, float]:
         """The most that each pair can send reserved on each tunnel in a state."""

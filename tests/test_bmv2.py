@@ -63,7 +63,7 @@ def test_a_cut_right_after_loading_is_noticed(bundle):
     with switches(bundle, "bmv2") as (_, wan):
         wan.set_links(["inland"], up=False)
         wan.await_links(["inland"], up=False)
-        assert [wan.switches["Oslo"].is_live(port) for port in (2, 4)] == [True, False]
+        assert wan.switches["Oslo"].live_ports([2, 4]) == {2: True, 4: False}
 
 
 def test_grpc_listens_on_loopback_only(bundle):

@@ -8,7 +8,7 @@ import pytest
 
 import wanloom
 from tests.changes import bundles, reshuffled, swap
-from tests.support import demand, link, network, snapshot
+from tests.support import EXAMPLES, cli, demand, link, network, snapshot
 from wanloom.bmv2_testbed.model.ovs_switch import OpenFlowModel
 from wanloom.bmv2_testbed.model.p4_switch import P4Model
 from wanloom.bmv2_testbed.model.wan import ModelWan
@@ -199,3 +199,13 @@ def test_a_new_demand_leaves_the_rules_of_the_others_as_they_are(tmp_path):
         )
     fresh = read_bundle(wanloom.compile_bundle(new, tmp_path / "fresh", targets=["ovs"]).folder)
     assert "means something else" in first_clash(read_bundle(folders[0]), fresh)
+
+
+def test_run_from_a_bundle_keeps_its_numbers_and_settings(tmp_path):
+    inputs = [EXAMPLES / "three-sites/network.yaml", tmp_path / "demands.csv", "--on", "model"]
+    head, first, *others = (EXAMPLES / "three-sites/demands.csv").read_text().splitlines()
+    inputs[1].write_text("\n".join([head, *others]))
+    assert cli("run", *inputs, "-o", tmp_path / "old", "--encap", "vlan").returncode == 0
+    inputs[1].write_text("\n".join([head, first, *others]))
+    assert cli("run", *inputs, "-o", tmp_path / "new", "--from", tmp_path / "old").returncode == 0
+    assert first_clash(read_bundle(tmp_path / "old"), read_bundle(tmp_path / "new")) is None

@@ -157,6 +157,8 @@ def test_through_a_real_ryu_rules_are_installed_updated_and_failed_over(three_si
         net.wan.catch_up(thoroughly=True)
         with pytest.raises(wanloom.SwitchError, match=r"Ryu took .* but the switch did not"):
             net.apply(old)
+        net.wan._vsctl("set", "bridge", "s2", "protocols=OpenFlow13,OpenFlow15")
+        assert eventually(lambda: "must speak OpenFlow 1.3 alone" in cli("apply", old, net.inventory, "--check").stderr)
 
 
 @pytest.mark.ovs

@@ -136,7 +136,7 @@ class Bmv2Wan(LiveWan):
         self.switches[site].write(writes)
 
     def _is_live(self, end: End) -> bool:
-        return self.switches[end[0]].is_live(end[1])
+        return self.switches[end[0]].live_ports([end[1]])[end[1]]
 
     def catch_up(self, *, thoroughly: bool = False) -> None:
         time.sleep(_TURN_S)

@@ -1,11 +1,12 @@
 """The rules of the target `ovs` as values."""
 
 from collections.abc import Callable, Hashable, Mapping
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from wanloom.compiler.book import ADMITTING, FoundState, Rule
-from wanloom.compiler.ovs.openflow import HELD, PAIR, REWRITTEN, START, TABLE_MASK, Stage
+from wanloom.compiler.ovs.openflow import HELD, PAIR, REWRITTEN, START, TABLE_MASK, Flow, Stage
 from wanloom.compiler.ovs.pipeline import Pipeline
 from wanloom.compiler.ovs.rules import FlowRule, GroupRule, MeterRule, OpenFlowRule
 from wanloom.compiler.ovs.syntax import parse_flow, parse_group, parse_meter, rule_lines
@@ -32,11 +33,17 @@ def openflow_rank(rule: OpenFlowRule, settings: Settings, classify_table: int) -
         return 1
     if isinstance(rule, GroupRule):
         return 2 if rule.method == "ff" else 3
-    if (rule.table, rule.priority) == (settings.first_table, 0):
+    if rule.priority == 0 and rule.table == settings.first_table:
         return 0
     if rule.table == classify_table and any(name == "meter" for name, *_ in rule.actions):
         return ADMITTING
-    return 4 + min(TABLE_COUNT, settings.tables.stop - 1 - rule.table)
+    return 4 + min(TABLE_COUNT, settings.first_table + TABLE_COUNT - 1 - rule.table)
+
+
+@lru_cache(maxsize=2**16)
+def _state_flow(flow: Flow) -> FlowRule:
+    """States have many in common, and a failure must not wait for the parser."""
+    return parse_flow(str(flow))
 
 
 class OvsBook:
@@ -64,7 +71,7 @@ class OvsBook:
     def of_state(self, program: SwitchProgram, state: SwitchState) -> list[Rule]:
         groups, flows = self._pipeline.extra_rules(state, lambda: program)
         flows += [self._pipeline.pointer(state)] if program.ingresses else []
-        return [*(parse_group(str(group)) for group in groups), *(parse_flow(str(flow)) for flow in flows)]
+        return [*(parse_group(str(group)) for group in groups), *map(_state_flow, flows)]
 
     def varies(self, rule: Any) -> bool:
         if isinstance(rule, FlowRule):

@@ -14,6 +14,7 @@ from wanloom.bmv2_testbed.scenarios import Verification
 from wanloom.compiler.bundle import Rules, read_bundle, replaceable_files, write_bundle
 from wanloom.compiler.compilation import REPORT_FILE, VERIFICATION_FILE, Compilation, compile_files, known_targets
 from wanloom.compiler.counting import limited_rules
+from wanloom.compiler.lowering import Earlier
 from wanloom.compiler.settings import Settings
 from wanloom.errors import InputError, Problem
 from wanloom.formats.output import refuse_overwrite
@@ -137,15 +138,20 @@ def compile_bundle(
 
     Raises CheckError if the plan fails `check`, or doesn't fit the switches.
     """
+    return _write(compile_files(plan, *_compiling(targets, settings, previous)), Path(folder), None)
+
+
+def _compiling(
+    targets: Sequence[str] | None, settings: Settings | None, previous: str | Path | None
+) -> tuple[Sequence[str], Settings, Earlier | None]:
     if previous is None:
-        return _write(compile_files(plan, targets, settings or Settings()), Path(folder), None)
+        return known_targets(targets, settings or Settings()), settings or Settings(), None
     old = read_bundle(Path(previous))
     old.require_sound_plan()
     settings = settings or old.manifest.settings
     if name := settings.misfit_with(old.manifest.settings):
-        message = f"{name} is not as in {previous}, so its labels and ids can't be kept"
-        raise InputError(Problem("bad-value", message))
-    return _write(compile_files(plan, targets or old.manifest.targets, settings, old.as_earlier), Path(folder), None)
+        raise InputError(Problem("bad-value", f"{name} is not as in {previous}, so its labels and ids can't be kept"))
+    return known_targets(targets or old.manifest.targets, settings), settings, old.as_earlier
 
 
 def rules(
@@ -185,18 +191,20 @@ def run(
     on: str | None = None,
     targets: Sequence[str] | None = None,
     settings: Settings | None = None,
+    previous_bundle: str | Path | None = None,
     progress: Progress = silent,
     **planning: Unpack[Planning],
 ) -> RunResult:
     """Plan, compile, verify and report. `folder` changes only at the end, and then also if verification failed.
 
-    It takes the keywords of `plan` too.
+    It takes the keywords of `plan` too. `previous_bundle` is what `compile_bundle` calls `previous`.
     """
     from wanloom.bmv2_testbed.verification import choose_back_end, verify_bundle
 
-    folder, back_end = Path(folder), choose_back_end(on, known_targets(targets, settings or Settings()))
+    compiling = _compiling(targets, settings, previous_bundle)
+    folder, back_end = Path(folder), choose_back_end(on, compiling[0])
     planned = plan(network, demands, progress=progress, **planning)
-    compilation = compile_files(planned, targets, settings or Settings())
+    compilation = compile_files(planned, *compiling)
     refuse_overwrite(folder, [*compilation.text_by_name, REPORT_FILE, VERIFICATION_FILE], replaceable_files(folder))
     with tempfile.TemporaryDirectory(prefix="wanloom-") as scratch:
         write_bundle(Path(scratch), compilation.text_by_name)

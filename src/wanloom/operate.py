@@ -1,6 +1,7 @@
 """Running a plan on a live network. What talks to switches is imported where it is used, as it is slow to load."""
 
 import contextlib
+import logging
 import queue
 import threading
 import time
@@ -227,5 +228,8 @@ class Agent:
 
     def _pass_events_on(self) -> None:
         while event := self._events.get():
-            if self._on_event:
-                self._on_event(event)
+            try:
+                if self._on_event:
+                    self._on_event(event)
+            except Exception:  # The later events must still be told.
+                logging.getLogger("wanloom").exception("on_event failed")

@@ -2,7 +2,6 @@
 
 import json
 import signal
-import threading
 import time
 from collections import Counter
 from dataclasses import asdict
@@ -32,7 +31,7 @@ MaxSteps = Annotated[
 ConfirmAssigned = Annotated[
     bool, typer.Option("--confirm-assigned", help="Accept the ports and matches that wanloom chose itself.")
 ]
-_RETRY_S = 5
+_STATUS_S, _RETRY_S = 1, 5
 
 
 @app.command(epilog="Example: wanloom update plan.json next.json -o steps.json")
@@ -144,8 +143,8 @@ def agent(
             else (f"{moment} {event.kind}: {line}" for line in event.message.split("\n"))
         )
 
-    reload = threading.Event()
-    signal.signal(signal.SIGHUP, lambda *_: reload.set())
+    reloads: list[object] = []
+    signal.signal(signal.SIGHUP, lambda *_: reloads.append(None))
     with reporting_errors(as_json=as_json):
         hold_s = o.parsed(context.params, "hold", lambda text: 0 if text.strip() == "0" else parse_duration(text))
         refuse_inputs([status] if status else [], [inventory])
@@ -153,16 +152,14 @@ def agent(
             folder, inventory, on_event=show, hold_s=hold_s, confirm_assigned=confirm_assigned
         ) as running:
             while True:
-                if reload.wait(1):
-                    reload.clear()
+                time.sleep(_STATUS_S if running.is_watching else _RETRY_S)
+                if reloads or not running.is_watching:
+                    reloads.clear()
                     try:
                         running.move_to(folder)
                     except WanloomError as error:
                         show(wanloom.Event(time.time(), "error", "", str(error)))
-                if not running.is_watching:
-                    time.sleep(_RETRY_S)
-                    reload.set()
-                elif status:
+                if status and running.is_watching:
                     try:
                         write_file(status, format_json({"format": 1, "at": time.time(), **asdict(running.status())}))
                     except WanloomError as error:  # A full disk must not end failover.

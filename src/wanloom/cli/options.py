@@ -64,7 +64,9 @@ Tunnels = Annotated[
 Scratch = Annotated[str, _planning("SHARE", "The share of each link that only background traffic may fill.")]
 Overhead = Annotated[str, _planning("SHARE", "The share of each line rate that labels and framing take, such as 2%.")]
 At = Annotated[str | None, _planning("TIME", "The moment that the plan shows. Default: the earliest start.")]
-Previous = Annotated[Path | None, _planning("OLD_PLAN", "Keep this plan's promises and paths.", "--from")]
+Previous = Annotated[
+    Path | None, _planning("OLD_PLAN", "Keep this plan's promises and paths; of a bundle, its labels too.", "--from")
+]
 MayDrop = Annotated[list[str] | None, _planning("ID...", "Earlier promises to give up if they can't be kept.")]
 MayDropAny = Annotated[bool, _planning(None, "Give up any earlier promise that can't be kept.", "--may-drop-any")]
 TimeLimit = Annotated[str | None, _planning("TIME", "Stop searching after this long, such as 30s or 5min.")]

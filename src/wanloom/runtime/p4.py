@@ -3,7 +3,7 @@
 import contextlib
 import queue
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -211,16 +211,15 @@ class P4Switch:
             (each.counter_entry.data.packet_count, each.counter_entry.data.byte_count) for each in self._read(asked)
         ]
 
-    def is_live(self, port: int) -> bool:
-        """Whether local repair takes the port to be up."""
-        request = messages.StreamMessageRequest()
-        request.packet.payload = bytes(16)
-        request.packet.metadata.add(metadata_id=1, value=port.to_bytes(2))
-        request.packet.metadata.add(metadata_id=2, value=b"\0")
+    def live_ports(self, ports: Collection[int]) -> dict[int, bool]:
+        """Whether local repair takes each port to be up."""
         with self._query_lock:
-            self._outgoing.put(request)
-            answer = self._next("packet", f" about its ports; it needs --cpu-port {CPU_PORT}")
-        return any(each.metadata_id == 2 and any(each.value) for each in answer.metadata)
+            for port in ports:
+                fields = [{"metadata_id": 1, "value": port.to_bytes(2)}, {"metadata_id": 2, "value": b"\0"}]
+                self._outgoing.put(messages.StreamMessageRequest(packet={"payload": bytes(16), "metadata": fields}))
+            answers = [self._next("packet", f" about its ports; it needs --cpu-port {CPU_PORT}") for _ in ports]
+        values = ({each.metadata_id: int.from_bytes(each.value) for each in answer.metadata} for answer in answers)
+        return {by_id[1]: bool(by_id[2]) for by_id in values}
 
     def read_table(self, name: str) -> list[TableEntry]:
         entity, table = messages.Entity(), schema().tables[name]

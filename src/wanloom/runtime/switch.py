@@ -70,12 +70,12 @@ class Switch:
     def difference(self, wanted: RuleSet) -> list[Change]:
         return difference(self.book, self.rules, wanted)
 
-    def write(self, changes: Iterable[Change]) -> None:
+    def write(self, changes: Iterable[Change], *, is_urgent: bool = False) -> None:
         if not (changes := list(changes)):
             return
         batches = itertools.groupby(changes, lambda change: (change.new is None, self.book.rank(change.rule)))
         try:
-            self.driver.write([list(batch) for _, batch in batches])
+            self.driver.write([list(batch) for _, batch in batches], is_urgent=is_urgent)
         except BaseException:
             self.disconnect()
             raise

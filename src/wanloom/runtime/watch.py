@@ -1,17 +1,20 @@
 """Keeps a bundle's switches in the state that their links call for. Each has a thread, so none waits for another."""
 
 import math
+import random
 import threading
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
+from wanloom.compiler.book import Rule, RuleSet, keyed
 from wanloom.compiler.program import SwitchState
 from wanloom.errors import WanloomError, counted
 from wanloom.model.audit import describe_down
 from wanloom.model.quantities import format_bandwidth
 from wanloom.runtime.counters import Counters, Reading
 from wanloom.runtime.deployment import Deployment
-from wanloom.runtime.drivers import Count
+from wanloom.runtime.drivers import Change, Count
 from wanloom.runtime.failover import Failover
 from wanloom.runtime.fleet import Fleet
 from wanloom.runtime.link_states import LinkStates
@@ -20,7 +23,9 @@ from wanloom.runtime.switch import Switch, difference
 
 Tell = Callable[[str, str, str], None]
 """The kind, subject and message of an event. It must return at once."""
-RETRY_S, COUNT_S, AUDIT_S = 0.5, 1, 60
+RETRY_S, COUNT_S, AUDIT_S = 0.5, 1, 300
+_TIDY_AFTER_S = 0.05
+_PAIRS_REHEARSED = 200_000
 
 
 class Watch:
@@ -37,13 +42,24 @@ class Watch:
         }
         self._alarms = {site: threading.Event() for site in deployment.sites}
         self._unreachable: dict[str, str] = {}
+        self._heard: dict[str, dict[str, bool]] = {}
+        self._links_change_at = math.inf
         self._unheard = set(deployment.sites)
         self._changed_at: float | None = time.monotonic()
         self._is_stopping = False
         self._threads = [threading.Thread(target=self._serve, args=[site], daemon=True) for site in deployment.sites]
-        for site, program in deployment.bundle.programs.items():  # So that a failure finds its pointer write ready.
-            for number in program.table_by_number:
-                deployment.state_rules(site, SwitchState(number))
+        self._likely_rules = {site: self._rehearse(site) for site in deployment.sites}
+
+    def _rehearse(self, site: str) -> list[Rule]:
+        """So that a single failure finds its writes ready. In a large network, for the links that fail most."""
+        plan, rules = self.deployment.plan, list[Rule]()
+        links = sorted(plan.network.links, key=lambda link: -link.failure_probability)
+        most = _PAIRS_REHEARSED // max(1, len(plan.pair_by_key))
+        for down in (frozenset[str](), *(frozenset([link.name]) for link in links[:most])):
+            held = self._failover.rehearse(site, down)
+            for state in (held, replace(held, holds=())):
+                rules += self.deployment.state_rules(site, state).values()
+        return rules
 
     def start(self) -> None:
         """Returns once every switch has been tried."""
@@ -86,9 +102,7 @@ class Watch:
             return AgentStatus(self._links.words(time.monotonic()), dict(self._unreachable), self._is_settled(), pairs)
 
     def _is_settled(self) -> bool:
-        is_known = (
-            not self._unheard and not self._unreachable and self._failover.down == self._links.down(time.monotonic())
-        )
+        is_known = not self._unheard and not self._unreachable and time.monotonic() < self._links_change_at
         return is_known and all(map(self._failover.is_settled, self._alarms))
 
     def _wake_all(self) -> None:
@@ -115,6 +129,7 @@ class Watch:
                 self._tell("unreachable", site, cause)
             self._unreachable[site] = cause
             self._unheard.discard(site)
+            self._heard.pop(site, None)
             self._links.forget(site, time.monotonic())
             self._follow_links()
             self._wake_all()
@@ -122,6 +137,7 @@ class Watch:
     def _follow(self, switch: Switch) -> None:
         """Until the switch fails or the watch stops."""
         site, alarm = switch.site, self._alarms[switch.site]
+        switch.driver.rehearse(self._likely_rules[site])
         self._hear(switch)
         with self._lock:
             if self._unreachable.pop(site, None):
@@ -130,33 +146,49 @@ class Watch:
             self._unheard.discard(site)
             self._wake_all()
             self._lock.wait_for(lambda: not self._unheard or self._is_stopping)
-        count_at, audit_at, varying = 0.0, time.monotonic() + AUDIT_S, None
+        # Reading a whole switch takes a while, so they take turns.
+        count_at, audit_at = 0.0, time.monotonic() + AUDIT_S * random.uniform(0.5, 1)
+        varying: RuleSet | None = None
+        leftovers: list[Change] = []
         while not self._is_stopping:
             alarm.clear()
             self._hear(switch)
             with self._lock:
                 state = self._failover.next_state(site)
                 down = self._failover.begin(site, state) if state else None
-                wake_at = min(self._links.next_change(time.monotonic()), count_at)
+                wake_at = min(self._links_change_at, count_at)
             if state and down is not None:
                 coming = self.deployment.state_rules(site, state)
                 if varying is None:
                     self._restore(switch, state)
                 else:
-                    switch.write(difference(switch.book, varying, coming))
+                    changes = difference(switch.book, keyed(each.rule for each in leftovers) | varying, coming)
+                    # Under a plain pointer, what is left of other states does nothing, and can go later.
+                    is_plain = not state.holds and not state.rewrites
+                    leftovers = [each for each in changes if is_plain and not each.new]
+                    switch.write(changes[: len(changes) - len(leftovers)], is_urgent=True)
                 varying = coming
                 switch.written.clear()
                 self._confirm(site, state, down)
+            elif leftovers:
+                if not alarm.wait(_TIDY_AFTER_S):
+                    switch.write(leftovers)
+                    leftovers = []
             elif (now := time.monotonic()) >= count_at:
                 count_at = now + COUNT_S
                 if not self._count(switch) or now >= audit_at:
                     audit_at = now + AUDIT_S
-                    if difference(switch.book, switch.read().rules, self.deployment.stored[site] | (varying or {})):
-                        varying = None
-                        with self._lock:
-                            self._failover.found(site, switch.rules)
+                    varying = varying if self._is_intact(switch, varying or {}) else None
             else:
                 alarm.wait(min(wake_at - now, switch.driver.poll_s or math.inf))
+
+    def _is_intact(self, switch: Switch, varying: RuleSet) -> bool:
+        switch.read()
+        if switch.difference(self.deployment.stored[switch.site] | varying):
+            with self._lock:
+                self._failover.found(switch.site, switch.rules)
+            return False
+        return True
 
     def _restore(self, switch: Switch, state: SwitchState) -> None:
         changes = switch.difference(wanted := self.deployment.wanted(switch.site, state))
@@ -170,10 +202,10 @@ class Watch:
     def _confirm(self, site: str, state: SwitchState, down: frozenset[str]) -> None:
         with self._lock:
             self._failover.confirm(site, state, down)
-            for other, alarm in self._alarms.items():
-                if not self._failover.is_settled(other):
-                    alarm.set()
-            self._announce_if_settled()
+            for other in self._failover.releasable():
+                self._alarms[other].set()
+            if not state.holds:
+                self._announce_if_settled()
 
     def _announce_if_settled(self) -> None:
         if self._changed_at is not None and self._is_settled():
@@ -185,7 +217,9 @@ class Watch:
     def _hear(self, switch: Switch) -> None:
         opinions = switch.live_links(self.deployment.link_by_port[switch.site])
         with self._lock:
-            damped = self._failover.down
+            if opinions == self._heard.get(switch.site) and time.monotonic() < self._links_change_at:
+                return
+            damped, self._heard[switch.site] = self._failover.down, opinions
             for link in self._links.hear(switch.site, opinions, time.monotonic()):
                 if link in damped:
                     wait_s = self._links.hold_s(link)
@@ -194,6 +228,7 @@ class Watch:
 
     def _follow_links(self) -> None:
         now = time.monotonic()
+        self._links_change_at = self._links.next_change(now)
         if (down := self._links.down(now)) != (before := self._failover.down):
             for link in sorted(down ^ before):
                 word = "down" if link in down else "up"

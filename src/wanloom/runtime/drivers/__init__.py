@@ -1,7 +1,7 @@
 """One interface to a switch, whatever speaks to it. Each driver's libraries are loaded only when it is needed."""
 
 import ssl
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple, Protocol
@@ -78,8 +78,14 @@ class Driver(Protocol):
 
     def read(self) -> Holdings: ...
 
-    def write(self, batches: Sequence[Sequence[Change]]) -> None:
-        """Returns once all is in force. No batch takes effect before those ahead of it."""
+    def write(self, batches: Sequence[Sequence[Change]], *, is_urgent: bool = False) -> None:
+        """Returns once all is in force. No batch takes effect before those ahead of it.
+
+        `is_urgent` is for a state's rules, which are well-formed on any switch that took the others.
+        """
+
+    def rehearse(self, rules: Iterable[Rule]) -> None:
+        """Get ready to write these at short notice."""
 
     def live_ports(self, ports: Collection[int]) -> dict[int, bool]:
         """Whether local repair takes each port to be up. One that can't be told is left out."""

@@ -2,25 +2,34 @@
 
 import itertools
 import struct
-from collections.abc import Collection, Hashable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
+from functools import lru_cache
 from typing import Any
 
 from os_ken.ofproto import ofproto_v1_5 as of
 from os_ken.ofproto import ofproto_v1_5_parser as messages
 
+from wanloom.compiler.book import Rule
 from wanloom.compiler.ovs.rules import FlowRule, GroupRule, MeterRule, OpenFlowRule
 from wanloom.errors import SwitchError
 from wanloom.runtime.drivers import CONNECT_TIMEOUT_S, TIMEOUT_S, Change, Context, Count, Holdings, Identity
 from wanloom.runtime.drivers import openflow_messages as convert
-from wanloom.runtime.drivers.openflow_connection import PROTOCOL, Connection, RefusalError, parsed
+from wanloom.runtime.drivers.openflow_connection import PROTOCOL, Connection, RefusalError, encoded, in_bundle, parsed
 from wanloom.runtime.drivers.ownership import sorted_out
 
 _ATOMIC = of.OFPBF_ATOMIC | of.OFPBF_ORDERED
+_BUNDLE = 1
+_COMMIT = encoded(messages.OFPBundleCtrlMsg(PROTOCOL, _BUNDLE, of.OFPBCT_COMMIT_REQUEST, _ATOMIC, []))
 _PORT_REASONS = 1 << of.OFPPR_ADD | 1 << of.OFPPR_DELETE | 1 << of.OFPPR_MODIFY
 _MASK_BY_NEWS = {
     **dict.fromkeys((of.OFPACPT_PORT_STATUS_SLAVE, of.OFPACPT_PORT_STATUS_MASTER), _PORT_REASONS),
     **dict.fromkeys((of.OFPACPT_PACKET_IN_MASTER, of.OFPACPT_FLOW_REMOVED_MASTER), 0),
 }
+
+
+@lru_cache(maxsize=2**16)
+def _flow_message(flow: FlowRule) -> bytes:
+    return encoded(convert.flow_mod(flow))
 
 
 class OpenFlowDriver:
@@ -31,7 +40,6 @@ class OpenFlowDriver:
         self._site = context.access.site
         self._live: dict[int, bool] = {}
         self._match_by_key: dict[Hashable, Any] = {}
-        self._bundle_ids = itertools.count(1)
         self._connection = Connection(context.access, self._note_port, context.on_news)
         try:
             news = [messages.OFPAsyncConfigPropReasons(kind, mask=mask) for kind, mask in _MASK_BY_NEWS.items()]
@@ -76,7 +84,7 @@ class OpenFlowDriver:
         found += [*convert.groups_from(groups, *settings.group_ids), *map(convert.meter_from, meters)]
         return sorted_out(found, settings)
 
-    def write(self, batches: Sequence[Sequence[Change]]) -> None:
+    def write(self, batches: Sequence[Sequence[Change]], *, is_urgent: bool = False) -> None:
         """Meters can't go in a bundle. The flows and groups between them change all at once, or not at all."""
         for is_meter, run in itertools.groupby(itertools.chain(*batches), lambda each: each.rule.kind == "meters"):
             changes = list(run)
@@ -84,35 +92,37 @@ class OpenFlowDriver:
                 if is_meter or len(changes) == 1:
                     self._connection.exchange(list(map(self._message, changes)))
                 else:
-                    self._commit(changes)
+                    self._commit(changes, is_urgent=is_urgent)
             except RefusalError as error:
                 what = changes[error.index] if 0 <= error.index < len(changes) else f"{len(changes)} writes as one"
                 raise SwitchError(f"site {self._site}: the switch refused {what}: {error}") from None
 
-    def _commit(self, changes: Sequence[Change]) -> None:
-        bundle = next(self._bundle_ids)
+    def _commit(self, changes: Sequence[Change], *, is_urgent: bool) -> None:
+        adds = [in_bundle(_BUNDLE, _ATOMIC, self._message(each)) for each in changes]
+        if is_urgent:
+            self._connection.exchange([*adds, _COMMIT])
+            return
+        # A bundle would go ahead without a message that is malformed. If one is, the bundle ends with the connection.
+        self._connection.exchange(adds)
+        self._connection.exchange([_COMMIT], earlier=len(adds))
 
-        def control(kind: int) -> Any:
-            return messages.OFPBundleCtrlMsg(PROTOCOL, bundle, kind, _ATOMIC, [])
+    def rehearse(self, rules: Iterable[Rule]) -> None:
+        for rule in rules:
+            if isinstance(rule, FlowRule):
+                _flow_message(rule)
 
-        adds = [messages.OFPBundleAddMsg(PROTOCOL, bundle, _ATOMIC, self._message(each), []) for each in changes]
-        try:  # A bundle would go ahead without a message that it refused to take.
-            self._connection.exchange(adds)
-        except RefusalError:
-            self._connection.exchange([control(of.OFPBCT_DISCARD_REQUEST)])
-            raise
-        self._connection.exchange([control(of.OFPBCT_COMMIT_REQUEST)], blaming=adds)
-
-    def _message(self, change: Change) -> Any:
+    def _message(self, change: Change) -> bytes:
         rule, command = change.rule, 0 if not change.old else 1 if change.new else 2
         if isinstance(rule, MeterRule):
-            return convert.meter_mod(rule, (of.OFPMC_ADD, of.OFPMC_MODIFY, of.OFPMC_DELETE)[command])
+            return encoded(convert.meter_mod(rule, (of.OFPMC_ADD, of.OFPMC_MODIFY, of.OFPMC_DELETE)[command]))
         if isinstance(rule, GroupRule):
-            return convert.group_mod(rule, (of.OFPGC_ADD, of.OFPGC_MODIFY, of.OFPGC_DELETE)[command])
+            return encoded(convert.group_mod(rule, (of.OFPGC_ADD, of.OFPGC_MODIFY, of.OFPGC_DELETE)[command]))
         assert isinstance(rule, FlowRule)
         if change.new:
-            return convert.flow_mod(rule)
-        return convert.flow_removal(rule, self._match_by_key.pop(rule.key, None) or convert.to_match(rule.match))
+            return _flow_message(rule)
+        return encoded(
+            convert.flow_removal(rule, self._match_by_key.pop(rule.key, None) or convert.to_match(rule.match))
+        )
 
     def live_ports(self, ports: Collection[int]) -> dict[int, bool]:
         self._connection.require_open()
@@ -129,7 +139,7 @@ class OpenFlowDriver:
 
     def _ask(self, what: str, *requests: Any, timeout_s: float = TIMEOUT_S) -> list[bytes]:
         try:
-            return self._connection.exchange(requests, timeout_s)
+            return self._connection.exchange(list(map(encoded, requests)), timeout_s)
         except RefusalError as error:
             raise SwitchError(f"site {self._site}: the switch refused a request about {what}: {error}") from None
 

@@ -1,7 +1,7 @@
 """An OpenFlow 1.5 connection to a switch that listens. It takes no role, so its own controllers keep theirs."""
 
 import contextlib
-import itertools
+import queue
 import select
 import socket
 import ssl
@@ -22,6 +22,7 @@ from wanloom.runtime.drivers import CONNECT_TIMEOUT_S, TIMEOUT_S, tls_context
 PROTOCOL = ofproto_protocol.ProtocolDesc(of.OFP_VERSION)
 _HEADER = struct.Struct("!BBHI")
 _HELLO = _HEADER.pack(of.OFP_VERSION, of.OFPT_HELLO, 16, 0) + struct.pack("!HHI", 1, 8, 1 << of.OFP_VERSION)
+_BARRIER = _HEADER.pack(of.OFP_VERSION, of.OFPT_BARRIER_REQUEST, _HEADER.size, 0)
 _NOT_YET = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 
 
@@ -39,7 +40,17 @@ class _Exchange:
 
     xids: range
     replies: list[bytes] = field(default_factory=list)
-    done: threading.Event = field(default_factory=threading.Event)
+    done: queue.SimpleQueue[None] = field(default_factory=queue.SimpleQueue)
+
+
+def encoded(message: Any) -> bytes:
+    message.serialize()
+    return bytes(message.buf)
+
+
+def in_bundle(bundle: int, flags: int, message: bytes) -> bytes:
+    head = _HEADER.pack(of.OFP_VERSION, of.OFPT_BUNDLE_ADD_MESSAGE, 16 + len(message), 0)
+    return head + struct.pack("!I2xH", bundle, flags) + message
 
 
 def parsed(data: bytes) -> Any:
@@ -54,7 +65,7 @@ class Connection:
         self.failure: str | None = None
         self._access = access
         self._on_port, self._on_end = on_port, on_end
-        self._xids = itertools.count(1)
+        self._next_xid = 1
         self._exchange: _Exchange | None = None
         # One exchange at a time. And TLS can't read in one thread while it writes in another.
         self._turn, self._socket_lock = threading.Lock(), threading.Lock()
@@ -98,24 +109,27 @@ class Connection:
             unless_done.pop_all()
         return connection
 
-    def exchange(
-        self, requests: Sequence[Any], timeout_s: float = TIMEOUT_S, blaming: Sequence[Any] = ()
-    ) -> list[bytes]:
+    def exchange(self, requests: Sequence[bytes], timeout_s: float = TIMEOUT_S, *, earlier: int = 0) -> list[bytes]:
         """Send messages, and give the replies once the switch has carried out all. Raises RefusalError.
 
-        `blaming` are the messages of the exchange before, which the switch may refuse only now.
+        The switch may only now refuse one of the last exchange, which had `earlier` messages.
         """
         with self._turn:
-            data, xids = bytearray(), []
-            for request in (*requests, messages.OFPBarrierRequest(PROTOCOL)):
-                request.set_xid(next(self._xids) % 2**32)
-                request.serialize()
-                data += request.buf
-                xids.append(request.xid)
-            self._exchange = exchange = _Exchange(range(blaming[0].xid if blaming else xids[0], xids[-1] + 1))
+            self._next_xid = first = self._next_xid if earlier or self._next_xid < 2**31 else 1
+            data = bytearray()
+            for xid, request in enumerate((*requests, _BARRIER), first):
+                start = len(data)
+                data += request
+                # A message in a bundle has the xid of the one around it.
+                for offset in (4, 20) if request[1] == of.OFPT_BUNDLE_ADD_MESSAGE else (4,):
+                    data[start + offset : start + offset + 4] = xid.to_bytes(4)
+            self._next_xid += len(requests) + 1
+            self._exchange = exchange = _Exchange(range(first - earlier - bool(earlier), self._next_xid))
             if not self.failure:
                 self._send(bytes(data))
-                if not exchange.done.wait(timeout_s):
+                try:
+                    exchange.done.get(timeout=timeout_s)
+                except queue.Empty:
                     self._end(f"there was no answer in {timeout_s:g} s")
         self.require_open()
         for reply in exchange.replies:
@@ -139,7 +153,7 @@ class Connection:
         with contextlib.suppress(OSError):
             socket.socket.shutdown(self._socket, socket.SHUT_RDWR)
         if exchange := self._exchange:
-            exchange.done.set()
+            exchange.done.put(None)
 
     def _send(self, data: bytes) -> None:
         left = memoryview(data)
@@ -149,17 +163,20 @@ class Connection:
                     with self._socket_lock:
                         left = left[self._socket.send(left[: 1 << 16]) :]
                 except _NOT_YET:
-                    if not _is_ready(self._socket, select.POLLOUT, TIMEOUT_S):
+                    if not _takes_more(self._socket):
                         self._end(f"it took nothing for {TIMEOUT_S} s")
                 except OSError as error:
                     self._end(error.strerror or str(error))
 
     def _read(self) -> None:
-        unread = bytearray()
+        unread, poller = bytearray(), select.poll()
+        poller.register(self._socket, select.POLLIN)
         while not self.failure:
             try:
+                if not (isinstance(self._socket, ssl.SSLSocket) and self._socket.pending()):
+                    poller.poll()
                 with self._socket_lock:
-                    data = self._socket.recv(1 << 18)
+                    data = self._socket.recv(1 << 16)
                 if not data:
                     raise OSError("the switch closed the connection")
                 unread += data
@@ -167,7 +184,7 @@ class Connection:
                     self._take(bytes(unread[:length]))
                     del unread[:length]
             except _NOT_YET:
-                _is_ready(self._socket, select.POLLIN, None)
+                continue
             except (OSError, struct.error) as error:
                 self._end(getattr(error, "strerror", None) or str(error))
         self._on_end()
@@ -181,16 +198,16 @@ class Connection:
             self._on_port(parsed(message))
         elif (exchange := self._exchange) and xid in exchange.xids:
             if kind == of.OFPT_BARRIER_REPLY:
-                exchange.done.set()
+                exchange.done.put(None)
             else:
                 exchange.replies.append(message)
 
 
-def _is_ready(connection: socket.socket, event: int, timeout_s: float | None) -> bool:
+def _takes_more(connection: socket.socket) -> bool:
     """With hundreds of switches, descriptors are past what select() takes."""
     poller = select.poll()
-    poller.register(connection, event)
-    return bool(poller.poll(None if timeout_s is None else 1000 * timeout_s))
+    poller.register(connection, select.POLLOUT)
+    return bool(poller.poll(1000 * TIMEOUT_S))
 
 
 def _exactly(connection: socket.socket, count: int) -> bytes:

@@ -1,9 +1,9 @@
 """A P4 switch, over P4Runtime."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import cast
 
-from wanloom.compiler.book import keyed
+from wanloom.compiler.book import Rule, keyed
 from wanloom.compiler.p4.book import RANK_BY_TABLE
 from wanloom.compiler.p4.entries import Entry, MeterEntry, TableEntry, checked
 from wanloom.compiler.p4.pipeline import pointer
@@ -44,7 +44,10 @@ class P4Driver:
             return Holdings({}, [] if is_wanlooms is None else [another])
         return Holdings(keyed(self._switch.read(RANK_BY_TABLE)))
 
-    def write(self, batches: Sequence[Sequence[Change]]) -> None:
+    def rehearse(self, rules: Iterable[Rule]) -> None:
+        """The time goes on the way to the switch, and not here."""
+
+    def write(self, batches: Sequence[Sequence[Change]], *, is_urgent: bool = False) -> None:
         if batches and not self._has_pipeline:
             self._switch.set_pipeline(text_of(P4INFO), text_of(PIPELINE))
             self._has_pipeline = True
@@ -55,7 +58,7 @@ class P4Driver:
         self._switch.require_open()
         if not self._has_pipeline or not self._switch.is_in_charge:
             return {}
-        return {port: self._switch.is_live(port) for port in ports}
+        return self._switch.live_ports(ports)
 
     def counts(self, meters: Collection[int]) -> dict[int, Count]:
         indexes = list(meters) if self._has_pipeline else []

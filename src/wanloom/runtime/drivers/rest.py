@@ -6,10 +6,11 @@ import contextlib
 import http.client
 import json
 import time
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, cast
 from urllib.parse import urlsplit
 
+from wanloom.compiler.book import Rule
 from wanloom.compiler.compilation import DIALECTS, TARGETS
 from wanloom.compiler.controllers.dialect import Request
 from wanloom.compiler.ovs.rules import OpenFlowRule
@@ -64,7 +65,10 @@ class RestDriver(abc.ABC):
                 [r for kind in ("flows", "groups", "meters") for r in self.rules(kind)], self.context.settings
             )
 
-    def write(self, batches: Sequence[Sequence[Change]]) -> None:
+    def rehearse(self, rules: Iterable[Rule]) -> None:  # noqa: B027
+        """The time goes on the way to the switch, and not here."""
+
+    def write(self, batches: Sequence[Sequence[Change]], *, is_urgent: bool = False) -> None:
         with self.understanding():
             for batch in batches:
                 for change in batch:

@@ -24,14 +24,11 @@ class RyuDriver(RestDriver):
 
     def identity(self) -> Identity:
         with self.understanding():
-            names = self.name_by_port()
-            tables = self._stats("table")
-            if tables and tables[0].keys() != {"table_id", "active_count", "lookup_count", "matched_count"}:
+            # Ryu takes the highest version that both speak, and its requests have other shapes in later ones.
+            if "properties" in self._stats("portdesc")[0]:
                 raise SwitchError(f"site {self.site}: its bridge must speak OpenFlow 1.3 alone to Ryu")
-            features = self.get(f"/stats/meterfeatures/{self.dpid}", {}).get(str(self.dpid))
-            if not features or "features" in features[0] or "properties" in self._stats("portdesc")[0]:
-                raise SwitchError(f"site {self.site}: its bridge must speak OpenFlow 1.3 alone to Ryu")
-            return Identity(self.dpid, names, features[0]["max_meter"] if "DROP" in features[0]["band_types"] else 0)
+            (features,) = self._stats("meterfeatures")
+            return Identity(self.dpid, self.name_by_port(), features["max_meter"] * ("DROP" in features["band_types"]))
 
     def ports(self) -> dict[int, Port]:
         return {port["port_no"]: Port(port["name"], bool(port["state"] & _LIVE)) for port in self._stats("portdesc")}

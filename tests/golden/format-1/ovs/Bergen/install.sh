@@ -10,7 +10,7 @@ usage() {
     cat <<'END'
 usage: install.sh [BRIDGE]             install the rules, in place of wanloom's earlier ones
        install.sh --table N [BRIDGE]   make failover table N active; 0 is the normal state
-       install.sh --ports [BRIDGE]     set up the ports, their MTU and their queues
+       install.sh --ports [BRIDGE]     set up the ports, their MTU and queues, and with BFD_MS=20 BFD
        install.sh --remove [BRIDGE]    remove wanloom's rules, and no others
 END
 }
@@ -106,8 +106,11 @@ filter add dev $1 parent 1: prio 2 protocol ip u32 match ip protocol 17 0xff mat
 END
 }
 
+bfd() { [ -z "$1" ] || ovs-vsctl set interface "$interface" bfd:enable=true bfd:min_tx="$1" bfd:min_rx="$1"; }
+
 link_port() {
     port "$1" "$2"
+    bfd "${BFD_MS-}"
     mtu=$(ovs-vsctl get interface "$interface" mtu)
     [ "$mtu" -ge 1600 ] || ovs-vsctl set interface "$interface" mtu_request=1600
     [ "$3" -gt 0 ] || return 0
