@@ -214,3 +214,17 @@ def test_an_update_that_must_overload_is_refused_before_any_write(tmp_path):
             net.apply(new)
         assert net.apply(old, dry_run=True).changes == {}
         assert "by up to 50.0%" in net.apply(new, allow_overload=True, max_steps=2).notes[0]
+
+
+@on_both
+@pytest.mark.veth
+def test_a_testbed_that_starts_empty_takes_apply_and_carries_pings(on, tmp_path):
+    folder = wanloom.compile_bundle(swap()[0], tmp_path / "out").folder
+    inventory = wanloom.testbed.up(folder, on=on, empty=True).inventory
+    try:
+        wanloom.testbed.cut(folder, ["north"])
+        assert eventually(lambda: wanloom.apply(folder, inventory, confirm_assigned=True).down == ("north",))
+        ping = [*wanloom.testbed.command(folder, "A"), "ping", "-c", "1", "-w", "5", "10.1.0.1"]
+        assert subprocess.run(ping, capture_output=True, check=False).returncode == 0
+    finally:
+        wanloom.testbed.down(folder)

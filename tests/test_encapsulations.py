@@ -8,6 +8,7 @@ import pytest
 import wanloom
 from tests.changes import bundles, swap
 from tests.generators import random_plan
+from tests.live import switches
 from tests.operating import empty_switches
 from tests.support import cli, demand, link, network
 from wanloom.bmv2_testbed.packets import encode, vni_of
@@ -118,3 +119,18 @@ def test_reserved_traffic_survives_a_flood(encap, tmp_path):
     )
     (found,) = wanloom.testbed.measure(tmp_path, on="ovs", overloads=["AB"]).overloads
     assert found.ok, found
+
+
+@pytest.mark.ovs
+@pytest.mark.veth
+def test_the_script_sets_up_tunnels_with_bfd_and_queues(tmp_path):
+    wanloom.compile_bundle(swap()[0], tmp_path, settings=wanloom.Settings(encap="vxlan"))
+    with switches(tmp_path, "ovs", loaded=False) as (_, wan):
+        script = ["sh", str(tmp_path / "ovs/A/install.sh"), "--ports", "s1"]
+        wan._vsctl("del-port", "v1p2", "--", "del-port", "v1p3")
+        with pytest.raises(wanloom.SwitchError, match="set REMOTE_2 to the address"):
+            wan.sandbox.run(script, environment=wan.environment)
+        far = ["REMOTE_2=198.18.0.2", "REMOTE_3=198.18.0.4", "CABLE_3=s1p3", "BFD_MS=100"]
+        wan.sandbox.run(["env", *far, *script], environment=wan.environment)
+        wan.await_links(["north", "south"], up=True)
+        assert "rate 1500Mbit" in wan.sandbox.run(["tc", "class", "show", "dev", "s1p3"])

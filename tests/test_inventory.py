@@ -21,7 +21,7 @@ def read(tmp_path, text):
 def test_a_switch_takes_what_it_lacks_from_the_top_and_paths_are_beside_the_file(tmp_path, monkeypatch):
     monkeypatch.setenv("SECRET", "rocks")
     text = """
-target: onos
+target: ONOS
 address: http://127.0.0.1:8181/
 user: onos
 password_env: SECRET

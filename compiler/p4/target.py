@@ -8,7 +8,7 @@ from pathlib import Path
 
 from wanloom.compiler.book import RuleBook
 from wanloom.compiler.p4.book import P4Book
-from wanloom.compiler.p4.commands import COMMANDS_FILE, commands
+from wanloom.compiler.p4.commands import COMMANDS_FILE, OF_NUMBERS, commands
 from wanloom.compiler.p4.entries import ENTRIES_FORMAT, EntriesFile, Json, checked, full_tables
 from wanloom.compiler.p4.pipeline import extra_writes, pointer, site_entries
 from wanloom.compiler.ports import port_uses
@@ -20,8 +20,6 @@ from wanloom.model.plan import NORMAL, Plan
 from wanloom.p4src import wire
 from wanloom.p4src.artefacts import P4INFO, PIPELINE, text_of
 from wanloom.templates import render
-
-_OF_NUMBERS = {"swap", "swap_with_backup", "push_label", "use_split", "limit_to"}
 
 
 class P4Target:
@@ -49,7 +47,7 @@ class P4Target:
                 entries=list(map(json.dumps, entries)),
                 pointers={number: json.dumps(entry) for number, entry in pointers.items()},
             )
-            files[f"{folder}/{COMMANDS_FILE}"] = render("lines.txt", lines=commands(map(checked, entries)))
+            files[f"{folder}/{COMMANDS_FILE}"] = render("lines.txt", lines=commands(entries))
             files[f"{folder}/ports.sh"] = render("p4_ports.sh", site=site, ports=ports, wire=wire, encap=settings.encap)
         files["README.md"] = render("p4_readme.md", **readme_context(plan, folder_by_site))
         return Emitted(files, counts_by_site)
@@ -65,7 +63,7 @@ def _widest(entries: list[Json]) -> Iterator[Json]:
     """If these fit, all do: of the kinds that hold only numbers, those with the largest number in some field."""
     by_kind: dict[tuple[str, str], list[Json]] = defaultdict(list)
     for entry in entries:
-        if entry.get("action") in _OF_NUMBERS:
+        if entry.get("action") in OF_NUMBERS:
             by_kind[entry["table"], entry["action"]].append(entry)
         else:
             yield entry

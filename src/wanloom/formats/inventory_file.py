@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Annotated, Literal
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from wanloom.errors import Place, Problem, quote
 from wanloom.formats.document import YamlDocument
@@ -24,6 +24,7 @@ def _without_controls(text: str) -> str:
     return text.strip()
 
 
+_AnyCase = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
 _Text = Annotated[str, AfterValidator(_without_controls)]
 
 
@@ -37,7 +38,7 @@ class _TlsEntry(Record):
 class _Shared(Record):
     """What a switch takes from the top of the file unless it has its own."""
 
-    target: Literal["ovs", "p4", "ryu", "onos", "odl"] | None = None
+    target: Annotated[Literal["ovs", "p4", "ryu", "onos", "odl"], _AnyCase] | None = None
     address: _Text | None = None
     tls: _TlsEntry | None = None
     user: _Text | None = None
