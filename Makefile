@@ -9,7 +9,7 @@ demo: packages .venv/wanloom-installed
 
 test: lint .venv/ryu-installed
 	$(BIN)/pytest -q -n auto -m 'not ovs and not bmv2'
-	$(BIN)/pytest -q -m 'ovs or bmv2'
+	$(BIN)/pytest -q -n 2 -m 'ovs or bmv2'
 	sh scripts/test-install.sh
 
 lint: packages .venv/dev-installed

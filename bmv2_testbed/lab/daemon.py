@@ -32,6 +32,7 @@ class Lab:
         self._inventory = wan.folder / "inventory.yaml" if settings["empty"] else None
         if self._inventory:
             self._inventory.write_text(wan.inventory(), encoding="utf-8")
+            wan.add_operator_rules(bundle.manifest.settings)
             wan.let_go()
         else:
             wan.load(bundle, silent, settings["scale"])

@@ -22,6 +22,7 @@ from wanloom.compiler.p4.files import installable_entries
 from wanloom.compiler.program import burst_bits
 from wanloom.compiler.settings import Settings
 from wanloom.model.network import Network
+from wanloom.p4src.artefacts import P4INFO, PIPELINE, text_of
 from wanloom.p4src.wire import CPU_PORT, ETHERTYPE_MPLS
 from wanloom.progress import Progress
 from wanloom.runtime.p4 import P4Switch
@@ -123,6 +124,8 @@ class Bmv2Wan(LiveWan):
         self.switches[site].install(folder.parent, entries)
 
     def _add_operator_rules(self, site: str, settings: Settings) -> None:
+        if not self.switches[site].runs_wanloom():
+            self.switches[site].set_pipeline(text_of(P4INFO), text_of(PIPELINE))
         self.switches[site].add([_operator_rule({"port": port}, 1, port) for port in self._attachment_ports(site)])
 
     def pass_labels(self, attachment: End, port: int) -> None:
