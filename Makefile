@@ -8,6 +8,7 @@ demo: packages .venv/wanloom-installed
 	$(BIN)/wanloom run examples/abilene/network.yaml examples/abilene/demands.csv -o out
 
 test: lint .venv/ryu-installed
+	@sh scripts/install-packages.sh etcd-server nftables openssl
 	$(BIN)/pytest -q -n auto -m 'not ovs and not bmv2'
 	$(BIN)/pytest -q -n 2 -m 'ovs or bmv2'
 	sh scripts/test-install.sh
@@ -29,7 +30,7 @@ pipeline: .venv/wanloom-installed
 	$(BIN)/python -c 'from wanloom.p4src.artefacts import main; main()'
 
 packages:
-	@sh scripts/install-packages.sh python3 python3-venv openvswitch-switch iproute2 iputils-ping openssl
+	@sh scripts/install-packages.sh python3 python3-venv openvswitch-switch iproute2 iputils-ping
 
 $(BIN)/pip: | packages
 	$(PYTHON) -m venv .venv

@@ -2,6 +2,7 @@
 
 import threading
 from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal
@@ -73,8 +74,8 @@ class Planner:
         carried = [demand.asked() for demand in (earlier.demands if earlier else ()) if self._scheme.carries(demand)]
         known = [*promised, *carried]
         self._network = complete_network(network.derated(overhead), known, earlier.network if earlier else None)
-        if problems := demand_problems(self._network, known):
-            raise InputError(*problems)
+        self._require_known(known)
+        self._workers: int | None = None
         self._search = bate.start_search(self._network, self._options, earlier)
         self._book = self._search.book
         self._demands: dict[str, Demand] = {}
@@ -113,8 +114,7 @@ class Planner:
     def release(self, demand_id: str) -> None:
         with self._lock:
             self._require_admitted(demand_id)
-            self._take_out(demand_id)
-            self._record(demand_id, None)
+            self._take_out(demand_id, None)
 
     def reschedule(self, *, time_limit_s: float | None = None) -> tuple[str, ...]:
         """Move demands to less bandwidth, or higher availability. Gives those whose normal reservations changed."""
@@ -122,7 +122,7 @@ class Planner:
             try:
                 bate.reschedule(self._search, self._options, executor, Deadline.after(time_limit_s))
                 moved = self._moved()
-                self._book.commit()
+                self._commit({})
                 self._book.forget_obstacles()
             finally:
                 self._book.roll_back(0)
@@ -130,7 +130,7 @@ class Planner:
 
     def plan(self, *, at: datetime | None = None) -> Plan:
         """The admitted demands as an audited plan, with recovery. What an earlier call assigned stays, where it can."""
-        with self._lock, Executor() as executor:
+        with self._lock, Executor(workers=self._workers) as executor:
             demands = complete_demands(self._network, list(self._demands.values()), self._last_plan)
             job = Job(self._network, demands, self._scheme, executor, Deadline(), self._last_plan)
             whole = finish(job, self._search, demands, {})
@@ -144,8 +144,7 @@ class Planner:
         book, obstacles, is_new = self._book, self._book.obstacles.copy(), demand.id not in self._book.entry_by_id
         if self._scheme.carries(demand):
             if keep:
-                self._take_out(demand.id)
-                self._record(demand.id, demand)
+                self._take_out(demand.id, demand)
             return Decision(admitted=False, carried=True)
         book.ledger.open([demand.window])
         try:
@@ -155,8 +154,7 @@ class Planner:
             availability = self._search.odds.availability(book.entry_by_id[demand.id].loss)
             decision = Decision(True, availability, moved=tuple(name for name in self._moved() if name != demand.id))
             if keep:
-                book.commit()
-                self._record(demand.id, demand)
+                self._commit({demand.id: demand})
                 if not is_new:
                     book.forget_obstacles()
             return decision
@@ -169,8 +167,7 @@ class Planner:
     def _validate(self, demand: Demand) -> None:
         """Its matches must also be clear of the others', and leave room for those that wanloom assigns."""
         require_bandwidth([demand])
-        if problems := demand_problems(self._network, [demand]):
-            raise InputError(*problems)
+        self._require_known([demand])
         names = {name for pair in demand.pairs for name in self._ids_by_source[pair.src]} - {demand.id}
         neighbours = [*map(self._demands.__getitem__, sorted(names)), demand]
         far_ends = (self._network.site_by_name[pair.dst].attachment(pair.dst_attachment) for pair in demand.pairs)
@@ -195,11 +192,26 @@ class Planner:
         for pair in demand.pairs:
             self._ids_by_source[pair.src].add(name)
 
-    def _take_out(self, name: str) -> None:
-        if name in self._book.entry_by_id:
-            self._book.remove(name)
-            self._book.forget_obstacles()
+    def _take_out(self, name: str, carried: Demand | None) -> None:
+        """It loses its reservations, and with None is forgotten."""
+        try:
+            if name in self._book.entry_by_id:
+                self._book.remove(name)
+                self._book.forget_obstacles()
+            self._commit({name: carried})
+        finally:
+            self._book.roll_back(0)
             self._settle()
+
+    def _commit(self, changed: Mapping[str, Demand | None]) -> None:
+        """The one place where a change comes to count."""
+        self._book.commit()
+        for name, demand in changed.items():
+            self._record(name, demand)
+
+    def _require_known(self, demands: Sequence[Demand]) -> None:
+        if problems := demand_problems(self._network, demands):
+            raise InputError(*problems)
 
     def _settle(self) -> None:
         self._book.commit()

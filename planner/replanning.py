@@ -1,6 +1,6 @@
 """Starting from an earlier plan: its promises come first, and keep their paths unless something needs the room."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from wanloom.errors import CheckError, counted, quote
 from wanloom.model.demand import Demand
@@ -13,6 +13,7 @@ from wanloom.planner.search import Search
 from wanloom.planner.topology import Reservations
 
 _EFFORT = 8  # A promise is worth more than a request.
+_MEND = "To plan without them, take them out of the demands, or allow it with --may-drop ID... or --may-drop-any."
 DROPPED = "dropped, as the earlier promise can't be kept"
 
 
@@ -44,12 +45,22 @@ def keep_promises(search: Search, earlier: Plan, demands: Sequence[Demand], may_
         waiting = [demand for demand in group if demand.id not in search.book.entry_by_id]
         failures = {demand.id: why for demand in waiting if (why := admit(search, demand, effort=_EFFORT))}
         if failures and not is_droppable and not _start_afresh(search, [d for d in waiting if d.id in failures]):
-            raise _broken_promises(failures)
+            raise _broken_promises(failures, _MEND)
         reasons |= {name: f"{DROPPED}: {reason}" for name, reason in failures.items() if is_droppable}
     change(changed)
     search.book.pinned.update(search.book.entry_by_id)
     search.book.commit()
     return reasons
+
+
+def restore_promises(search: Search, demands: list[Demand], routings: dict[str, list[Routing]]) -> None:
+    """Put promises in the book, with these routings where they still do. Raises CheckError if one can't be kept."""
+    _restore(search, demands, {demand.id: demand for demand in demands}, routings)
+    waiting = [demand for demand in demands if demand.id not in search.book.entry_by_id]
+    failures = {demand.id: why for demand in waiting if (why := admit(search, demand, effort=_EFFORT))}
+    if failures and not _start_afresh(search, [demand for demand in waiting if demand.id in failures]):
+        raise _broken_promises(failures, "Release them first.")
+    search.book.commit()
 
 
 def _asks_no_more(demand: Demand, old: Demand) -> bool:
@@ -76,7 +87,7 @@ def _routings(search: Search, earlier: Plan, demands: Sequence[PlannedDemand]) -
 
 
 def _restore(
-    search: Search, demands: list[Demand], old_by_id: dict[str, PlannedDemand], routings: dict[str, list[Routing]]
+    search: Search, demands: list[Demand], old_by_id: Mapping[str, Demand], routings: dict[str, list[Routing]]
 ) -> None:
     """As many as it can. All that can stay exactly as they were come first."""
     book = search.book
@@ -98,7 +109,6 @@ def _start_afresh(search: Search, failed: list[Demand]) -> bool:
     return False
 
 
-def _broken_promises(reasons: Reasons) -> CheckError:
+def _broken_promises(reasons: Reasons, mend: str) -> CheckError:
     lines = (f"  demand {quote(name)}: {reason}" for name, reason in reasons.items())
-    mend = "To plan without them, take them out of the demands, or allow it with --may-drop ID... or --may-drop-any."
     return CheckError("\n".join([f"{counted(len(reasons), 'earlier promise')} can't be kept:", *lines, mend]))

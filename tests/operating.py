@@ -2,6 +2,7 @@
 
 import contextlib
 import socket
+import subprocess
 import time
 from functools import partial
 
@@ -112,3 +113,16 @@ def restart(wan, site, change_command=list):
     for port, name in ((port, name) for (owner, port), name in wan.interface_by_end.items() if owner == site):
         commands += ["--", "add-port", bridge, name, "--", "set", "interface", name, f"ofport_request={port}"]
     wan._vsctl(*commands)
+
+
+def make_certificates(folder):
+    def openssl(name, *words):
+        key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-keyout", f"{name}.key"]
+        command = ["openssl", "req", "-x509", *key, "-out", f"{name}.pem", "-subj", f"/CN={name}", *words]
+        subprocess.run(command, cwd=folder, check=True, capture_output=True)
+
+    for name in ("ca", "stranger"):
+        openssl(name)
+    for name in ("switch", "wanloom"):
+        leaf = ["-addext", "basicConstraints=CA:FALSE", "-addext", f"subjectAltName=DNS:{name}"]
+        openssl(name, "-CA", "ca.pem", "-CAkey", "ca.key", *leaf)

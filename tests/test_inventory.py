@@ -1,14 +1,13 @@
 """The inventory file, and the ways to a switch that it can name."""
 
 import json
-import subprocess
 
 import pytest
 
 import wanloom
 from tests.changes import swap
 from tests.live import on_both, switches
-from tests.operating import eventually, restart
+from tests.operating import eventually, make_certificates, restart
 from tests.support import WANLOOM
 from wanloom.formats.inventory_file import read_inventory
 
@@ -58,19 +57,6 @@ switches:
 def test_a_fault_is_named_with_its_line(entry, cause, tmp_path):
     with pytest.raises(wanloom.InputError, match=f"wan.yaml:3: .*{cause}"):
         read(tmp_path, f"switches:\n- {{site: A, address: 'unix:a'}}\n- {entry}\n")
-
-
-def make_certificates(folder):
-    def openssl(name, *words):
-        key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-keyout", f"{name}.key"]
-        command = ["openssl", "req", "-x509", *key, "-out", f"{name}.pem", "-subj", f"/CN={name}", *words]
-        subprocess.run(command, cwd=folder, check=True, capture_output=True)
-
-    for name in ("ca", "stranger"):
-        openssl(name)
-    for name in ("switch", "wanloom"):
-        leaf = ["-addext", "basicConstraints=CA:FALSE", "-addext", f"subjectAltName=DNS:{name}"]
-        openssl(name, "-CA", "ca.pem", "-CAkey", "ca.key", *leaf)
 
 
 @on_both

@@ -108,10 +108,19 @@ def shown(field: str, value: int, mask: int) -> str:
     return f"{value:#x}" if field in ("eth_type", "metadata") else str(value)
 
 
-def _listed(actions: tuple[Action, ...]) -> str:
-    def one(name: str, *arguments: Any) -> str:
-        if name == "set":
-            return f"set_field:{shown(*arguments)}->{arguments[0]}"
-        return "in_port" if (name, *arguments) == ("output", IN_PORT) else ":".join(map(str, (name, *arguments)))
+def action_text(action: Action) -> str:
+    """As ovs-ofctl reads it."""
+    match action:
+        case "set", "metadata", value, mask:
+            return f"write_metadata:{shown('metadata', value, mask)}"
+        case "set", field, value, mask:
+            return f"set_field:{shown(field, value, mask)}->{field}"
+        case "resubmit", table:
+            return f"resubmit(,{table})"
+        case "push_mpls" | "pop_mpls" | "push_vlan" as name, ethertype:
+            return f"{name}:{ethertype:#06x}"
+    return "in_port" if action == ("output", IN_PORT) else ":".join(map(str, action))
 
-    return ",".join(one(*action) for action in actions) or "drop"
+
+def _listed(actions: tuple[Action, ...]) -> str:
+    return ",".join(map(action_text, actions)) or "drop"

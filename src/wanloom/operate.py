@@ -1,18 +1,14 @@
 """Running a plan on a live network. What talks to switches is imported where it is used, as it is slow to load."""
 
 import contextlib
-import logging
-import queue
-import threading
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Final
+from typing import Any, Final
 
 from wanloom.compiler.bundle import read_bundle
 from wanloom.compiler.compilation import completed
-from wanloom.errors import CheckError, InputError, Problem, WanloomError
+from wanloom.errors import CheckError, InputError, Problem
 from wanloom.formats.inventory_file import read_inventory
 from wanloom.model.audit import require_sound
 from wanloom.model.plan import Plan
@@ -20,10 +16,6 @@ from wanloom.model.traffic import courses, traffic_of
 from wanloom.planner.updates import describe_overload, stages_between
 from wanloom.progress import Progress, silent
 from wanloom.runtime.results import AgentStatus, Applied, Event
-
-if TYPE_CHECKING:
-    from wanloom.runtime.deployment import Deployment
-    from wanloom.runtime.watch import Watch
 
 UPDATE_FORMAT: Final = 1
 
@@ -131,59 +123,37 @@ class Agent:
         hold_s: float = 2,
         confirm_assigned: bool = False,
     ) -> None:
+        from wanloom.runtime.agent import Supervisor
         from wanloom.runtime.fleet import Fleet
         from wanloom.runtime.record import StateFolder
 
         if not 0 <= hold_s <= 86400:
             raise InputError(Problem("bad-value", "a link's hold time must be from 0 to a day"))
-        self._first_bundle, switches = read_bundle(Path(folder)), read_inventory(inventory)
-        self._fleet, self._record = Fleet(switches, may_write=True), StateFolder(switches.state)
-        self._on_event = on_event
-        self._hold_s = hold_s
-        self._confirm_assigned = confirm_assigned
-        self._events: queue.SimpleQueue[Event | None] = queue.SimpleQueue()
-        self._stack = contextlib.ExitStack()
-        self._changing = threading.RLock()
-        self._watch: Watch | None = None
+        self._bundle, switches = read_bundle(Path(folder)), read_inventory(inventory)
+        fleet, record = Fleet(switches, may_write=True), StateFolder(switches.state)
+        self._supervisor = Supervisor(fleet, record, on_event, hold_s, confirm_assigned)
 
     def __enter__(self) -> "Agent":
-        from wanloom.runtime.record import name_of
-
-        with contextlib.ExitStack() as stack:
-            teller = threading.Thread(target=self._pass_events_on, daemon=True)
-            teller.start()
-            stack.callback(teller.join)
-            stack.callback(self._events.put, None)
-            stack.enter_context(self._record.locked())
-            stack.enter_context(self._fleet)
-            stack.callback(self._stop)
-            current = self._record.current
-            if current and current.name == name_of(self._first_bundle) and not self._record.next:
-                self._resume(self._first_bundle.folder)
-            else:
-                self.move_to(self._first_bundle.folder)
-            self._stack = stack.pop_all()
+        with contextlib.ExitStack() as unless_started:
+            unless_started.enter_context(self._supervisor).take_up(self._bundle)
+            unless_started.pop_all()
         return self
 
     def __exit__(self, *_: object) -> None:
         """The switches keep their rules, and go on repairing locally."""
-        self._stack.close()
+        self._supervisor.__exit__()
 
     @property
     def is_watching(self) -> bool:
         """Not while an update is unfinished."""
-        with self._changing:
-            return self._watch is not None
+        return self._supervisor.is_watching
 
     def status(self) -> AgentStatus:
-        with self._changing:
-            if not self._watch:
-                raise CheckError("the agent is not watching: it has not been entered, or an update is unfinished")
-            return self._watch.status()
+        return self._supervisor.status()
 
     def wait_until_settled(self, timeout_s: float) -> bool:
         """Whether every switch confirmed, in that time, the state for the links that are known to be down."""
-        return bool((watch := self._watch) and watch.wait_until_settled(timeout_s))
+        return self._supervisor.wait_until_settled(timeout_s)
 
     def move_to(self, folder: str | Path, *, allow_overload: bool = False) -> Applied:
         """Change over to another bundle, as `apply` does, and go on with that.
@@ -191,45 +161,4 @@ class Agent:
         If it raises before any traffic has moved, the agent goes on with the bundle that it had. Otherwise it is idle
         until a later call finishes or undoes the update.
         """
-        from wanloom.runtime.applying import Application, Permissions
-
-        with self._changing:
-            may = Permissions(self._confirm_assigned, allow_overload)
-            application = Application(self._fleet, self._record, read_bundle(Path(folder)), None, may)
-            was_watching = self._watch is not None
-            self._stop()
-            try:
-                application.look()
-                applied = application.run()
-            except WanloomError:
-                if was_watching and self._record.current and not self._record.next:
-                    self._resume(self._record.current)
-                raise
-            self._tell("updated", "", f"the switches hold {folder}")
-            self._resume(Path(folder), application.goal)
-            return applied
-
-    def _resume(self, folder: Path, deployment: "Deployment | None" = None) -> None:
-        from wanloom.runtime.deployment import Deployment
-        from wanloom.runtime.watch import Watch
-
-        deployment = deployment or Deployment(read_bundle(folder), self._fleet.inventory)
-        self._watch = Watch(self._fleet, deployment, self._hold_s, self._tell)
-        self._watch.start()
-
-    def _stop(self) -> None:
-        with self._changing:
-            if self._watch:
-                self._watch.stop()
-            self._watch = None
-
-    def _tell(self, kind: str, subject: str, message: str) -> None:
-        self._events.put(Event(time.time(), kind, subject, message))
-
-    def _pass_events_on(self) -> None:
-        while event := self._events.get():
-            try:
-                if self._on_event:
-                    self._on_event(event)
-            except Exception:  # The later events must still be told.
-                logging.getLogger("wanloom").exception("on_event failed")
+        return self._supervisor.move_to(read_bundle(Path(folder)), allow_overload=allow_overload)

@@ -31,7 +31,12 @@ MaxSteps = Annotated[
 ConfirmAssigned = Annotated[
     bool, typer.Option("--confirm-assigned", help="Accept the ports and matches that wanloom chose itself.")
 ]
+Hold = Annotated[str, typer.Option(metavar="TIME", help="How long a link must be up again to be trusted.")]
 _STATUS_S, _RETRY_S = 1, 5
+
+
+def parse_wait(text: str) -> float:
+    return 0 if text.strip() == "0" else parse_duration(text)
 
 
 @app.command(epilog="Example: wanloom update plan.json next.json -o steps.json")
@@ -126,7 +131,7 @@ def agent(
     context: typer.Context,
     folder: o.BundleFolder,
     inventory: InventoryFile,
-    hold: Annotated[str, typer.Option(metavar="TIME", help="How long a link must be up again to be trusted.")] = "2s",
+    hold: Hold = "2s",
     status: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Keep link state and each pair's counters in this JSON file.")
     ] = None,
@@ -146,7 +151,7 @@ def agent(
     reloads: list[object] = []
     signal.signal(signal.SIGHUP, lambda *_: reloads.append(None))
     with reporting_errors(as_json=as_json):
-        hold_s = o.parsed(context.params, "hold", lambda text: 0 if text.strip() == "0" else parse_duration(text))
+        hold_s = o.parsed(context.params, "hold", parse_wait)
         refuse_inputs([status] if status else [], [inventory])
         with wanloom.Agent(
             folder, inventory, on_event=show, hold_s=hold_s, confirm_assigned=confirm_assigned

@@ -16,7 +16,15 @@ from wanloom.model.classification import complete_input
 from wanloom.model.demand import CLASSES, Demand, Pair, RefundTier
 from wanloom.model.match import format_match, parse_match
 from wanloom.model.network import Network
-from wanloom.model.quantities import MAX_BPS, format_bandwidth, format_moment, parse_latency, parse_money, parse_share
+from wanloom.model.quantities import (
+    MAX_BPS,
+    format_bandwidth,
+    format_moment,
+    parse_bandwidth,
+    parse_latency,
+    parse_money,
+    parse_share,
+)
 from wanloom.model.record import clean_name
 
 _REQUIRED = ("id", "src", "dst", "bandwidth", "availability")
@@ -63,11 +71,13 @@ class _Draft:
     def is_complete(self) -> bool:
         return "availability" in self.terms or self.terms.get("class", "guaranteed") != "guaranteed"
 
-    def demand(self, name: str) -> Demand:
-        terms = {"required_availability" if key == "availability" else key: value for key, value in self.terms.items()}
-        if isinstance(terms.get("refund"), tuple):
-            terms["refund_tiers"] = terms.pop("refund")
-        return Demand.model_validate({"id": name, "required_availability": 0, "pairs": self.pairs} | terms)
+
+def demand_of(name: str, terms: dict[str, Any], pairs: list[Pair]) -> Demand:
+    """`terms` are the values of the columns that belong to the demand as a whole."""
+    terms = {"required_availability" if key == "availability" else key: value for key, value in terms.items()}
+    if isinstance(terms.get("refund"), tuple):
+        terms["refund_tiers"] = terms.pop("refund")
+    return Demand.model_validate({"id": name, "required_availability": 0, "pairs": pairs} | terms)
 
 
 def read_demands(path: str | Path, network: Network) -> tuple[Demand, ...]:
@@ -87,14 +97,14 @@ def read_demands(path: str | Path, network: Network) -> tuple[Demand, ...]:
     for name in drafts.keys() - complete.keys() if not problems else ():
         message = f"demand {quote(name)} has no availability; write one such as 99.9%"
         problems.append(Problem("missing", message, file=str(path), line=drafts[name].line))
-    demands = tuple(draft.demand(name) for name, draft in complete.items())
+    demands = tuple(demand_of(name, draft.terms, draft.pairs) for name, draft in complete.items())
     try:
         complete_input(network, demands)
     except InputError as error:
         lines = [draft.lines for draft in complete.values()]
         for each in error.problems:
             match each.place:
-                case (int(index), "pairs", int(position)):
+                case (int(index), "pairs", int(position), *_):
                     each = replace(each, file=str(path), line=lines[index][position])
             problems.append(each)
     if problems:
@@ -110,7 +120,9 @@ def _parsers(sheet: Sheet, network: Network) -> Parsers:
     rate, sample = (sheet.bandwidth_parser(column, _NUMERIC) for column in ("bandwidth", "samples"))
     day_first = day_comes_first(row.cells.get(column, "") for row in sheet.rows for column in _WINDOW)
     names = network.site_by_name.keys() | network.link_by_name.keys()
-    return dict.fromkeys(("id", "src", "dst", "src_attachment", "dst_attachment"), clean_name) | {
+    return {
+        **dict.fromkeys(("id", "src", "dst", "src_attachment", "dst_attachment"), clean_name),
+        **VALUE_PARSERS,
         "bandwidth": lambda text: _above_zero(rate(text), text),
         "samples": lambda text: _above_zero(_estimate(text, sample), text),
         "reverse_bandwidth": sheet.bandwidth_parser("reverse_bandwidth", _NUMERIC),
@@ -118,9 +130,7 @@ def _parsers(sheet: Sheet, network: Network) -> Parsers:
         "price": lambda text: parse_money(text, groups["price"]),
         "refund": lambda text: _parse_refund(text, unit("refund")),
         "max_latency": lambda text: parse_latency(text, unit("max_latency"), groups["max_latency"]),
-        "match": lambda text: format_match(parse_match(text)),
         "avoid": lambda text: tuple(dict.fromkeys(split_names(text, names, (";", r"\|", ",", " ")))),
-        "class": _parse_class,
         "start": lambda text: parse_moment(text, day_first, unit("start")),
         "end": lambda text: parse_moment(text, day_first, unit("end")),
     }
@@ -161,6 +171,21 @@ def _parse_refund(text: str, unit: str) -> float | tuple[RefundTier, ...]:
     return tuple(RefundTier(below=below, refund=refund) for below, refund in sorted(refund_by_limit.items())[::-1])
 
 
+VALUE_PARSERS: Parsers = {
+    "bandwidth": lambda text: _above_zero(parse_bandwidth(text), text),
+    "samples": lambda text: _above_zero(_estimate(text, parse_bandwidth), text),
+    "reverse_bandwidth": parse_bandwidth,
+    "availability": lambda text: parse_share(text, "", _BARE_AVAILABILITY_IS_PERCENT_FROM),
+    "price": parse_money,
+    "refund": lambda text: _parse_refund(text, ""),
+    "max_latency": parse_latency,
+    "match": lambda text: format_match(parse_match(text)),
+    "class": _parse_class,
+    **dict.fromkeys(_WINDOW, parse_moment),
+}
+"""For a value by itself, with no heading to give its unit and no other rows to settle its form."""
+
+
 def _parse_row(path: Path, row: Row, parser_by_column: Parsers) -> dict[str, Any]:
     values = parse_row(path, row, parser_by_column, _REQUIRED[: 3 if "samples" in row.cells else 4])
     if "samples" in values and "bandwidth" in values:
@@ -179,7 +204,7 @@ def _add_row(path: Path, line: int, values: dict[str, Any], draft: _Draft) -> No
         times = f"ends at {format_moment(terms['end'])}, which is not after its start, {format_moment(terms['start'])}"
         raise file_error(path, line, "bad-value", f"{name} {times}")
     draft.terms = terms
-    for pair in _pairs(values):
+    for pair in pairs_of(values):
         ends = _identity(pair)
         if earlier := next(
             (n for other, n in zip(draft.pairs, draft.lines, strict=True) if _identity(other) == ends), 0
@@ -194,7 +219,9 @@ def _identity(pair: Pair) -> tuple[str | None, ...]:
     return pair.src, pair.dst, pair.src_attachment, pair.dst_attachment, pair.match
 
 
-def _pairs(values: dict[str, Any]) -> list[Pair]:
+def pairs_of(values: dict[str, Any]) -> list[Pair]:
+    """One row's pair, and the opposite one if it has a `reverse_bandwidth`."""
+
     def pair(near: str, far: str, bandwidth_bps: int, match: str | None) -> Pair:
         return Pair(
             src=values[near],

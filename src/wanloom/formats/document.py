@@ -14,7 +14,7 @@ import yaml
 from pydantic import BaseModel, ValidationError
 
 from wanloom.errors import InputError, Place, Problem, quote, suggestion
-from wanloom.formats.text import file_error, read_text
+from wanloom.formats.text import as_text, file_error, read_text
 
 M = TypeVar("M", bound=BaseModel)
 
@@ -35,9 +35,10 @@ _EXPECTED_BY_ERROR = {
 class Document:
     """The values of a file, and a way from a place in them to its line."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, data: bytes | None = None) -> None:
+        """With `data`, the path is only a name for it."""
         self.path = path
-        self.text = read_text(path)
+        self.text = read_text(path) if data is None else as_text(path, data)
         self.values: Any = None
 
     @cached_property
@@ -77,8 +78,8 @@ class Document:
 class YamlDocument(Document):
     """Every scalar stays text, so a site may be called NO or 010. The schema turns text into numbers."""
 
-    def __init__(self, path: Path) -> None:
-        super().__init__(path)
+    def __init__(self, path: Path, data: bytes | None = None) -> None:
+        super().__init__(path, data)
         self._value_count = 0
         try:
             self.text = _with_plain_syntax(self.text)

@@ -1,6 +1,8 @@
 """network.yaml."""
 
+import contextlib
 import itertools
+import json
 import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -71,7 +73,18 @@ class _NetworkFile(Record):
 
 def read_network(path: str | Path) -> Network:
     """Read a network.yaml. Raises InputError with the line of every fault."""
-    document = YamlDocument(Path(path))
+    return _network_in(YamlDocument(Path(path)))
+
+
+def parse_network(data: bytes, name: str) -> Network:
+    """The same for what is not in a file. JSON may be indented with tabs, which YAML doesn't allow."""
+    with contextlib.suppress(ValueError, RecursionError):
+        json.loads(data)
+        data = data.replace(b"\t", b" ")
+    return _network_in(YamlDocument(Path(name), data))
+
+
+def _network_in(document: YamlDocument) -> Network:
     entries = document.validated(_NetworkFile)
     groups = tuple(RiskGroup(**group.model_dump()) for group in entries.risk_groups)
     network = Network(name=entries.name, sites=entries.sites, links=tuple(_links(entries.links)), risk_groups=groups)

@@ -28,6 +28,10 @@ def read_text(path: Path, *, may_be_empty: bool = False) -> str:
             data = file.read(MAX_FILE_BYTES + 1)
     except OSError as error:
         raise file_error(path, None, "unreadable", f"can't read the file: {error.strerror}") from None
+    return as_text(path, data, may_be_empty=may_be_empty)
+
+
+def as_text(path: Path, data: bytes, *, may_be_empty: bool = False) -> str:
     if len(data) > MAX_FILE_BYTES:
         raise file_error(path, None, "too-large", f"the file is above the limit of {MAX_FILE_BYTES >> 20} MiB")
     if data.startswith(_WORKBOOK_MARKS):

@@ -18,6 +18,8 @@ MatchText = Annotated[str, AfterValidator(lambda text: format_match(parse_match(
 TrafficClass = Literal["guaranteed", "interactive", "elastic", "background"]
 CLASSES: tuple[TrafficClass, ...] = get_args(TrafficClass)
 """In order of priority."""
+DSCP_BY_CLASS: dict[TrafficClass, int] = {"guaranteed": 46, "interactive": 34, "elastic": 18, "background": 8}
+"""What hosts mark their packets with: EF, AF41, AF21 and CS1."""
 Matrix = Mapping[tuple[str, str], float]
 """Traffic in bits a second, by its source and destination."""
 

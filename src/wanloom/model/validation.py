@@ -106,7 +106,7 @@ def _port_problems(network: Network) -> Iterator[Problem]:
 
 
 def demand_problems(network: Network, demands: Sequence[Demand]) -> list[Problem]:
-    """Places are (demand index, "pairs", pair index)."""
+    """Places are (demand index, "pairs", pair index, field)."""
     problems = [
         Problem("duplicate", f"demand {quote(name)} appears twice", place)
         for place, name in repeats(((index,), demand.id) for index, demand in enumerate(demands))
@@ -123,19 +123,25 @@ def _pair_problems(network: Network, pair: Pair, user: str, place: Place) -> Ite
         (pair.dst, pair.dst_attachment, "ends", "dst"),
     ):
         if name not in network.site_by_name:
-            yield unknown("site", name, network.site_by_name, f"{user} {verb} at", place)
+            yield unknown("site", name, network.site_by_name, f"{user} {verb} at", (*place, end))
         elif fault := _attachment_fault(network.site_by_name[name], attachment, end):
-            yield Problem("unknown-attachment", f"{user} {verb} at {fault}", place)
+            yield Problem("unknown-attachment", f"{user} {verb} at {fault}", (*place, f"{end}_attachment"))
     if pair.src == pair.dst:
-        yield Problem("bad-pair", f"{user} starts and ends at {quote(pair.src)}; it needs two sites", place)
+        yield Problem("bad-pair", f"{user} starts and ends at {quote(pair.src)}; it needs two sites", (*place, "dst"))
     for name in pair.avoid:
         if name in (pair.src, pair.dst):
-            yield Problem("bad-pair", f"{user} avoids {quote(name)}, which is one of its own ends", place)
+            yield Problem("bad-pair", f"{user} avoids {quote(name)}, which is one of its own ends", (*place, "avoid"))
         elif name not in network.site_by_name and name not in network.link_by_name:
-            yield unknown("site or link", name, [*network.site_by_name, *network.link_by_name], f"{user} avoids", place)
+            yield unknown(
+                "site or link",
+                name,
+                [*network.site_by_name, *network.link_by_name],
+                f"{user} avoids",
+                (*place, "avoid"),
+            )
     if pair.max_latency_ms is not None and (link := next((k for k in network.links if k.latency_ms is None), None)):
         message = f"{user} has a max_latency, but link {quote(link.name)} has no latency; give every link one"
-        yield Problem("missing-latency", message, place)
+        yield Problem("missing-latency", message, (*place, "max_latency"))
 
 
 def _attachment_fault(site: Site, name: str | None, end: str) -> str | None:

@@ -9,6 +9,7 @@ from wanloom.errors import SwitchError
 from wanloom.formats.text import file_error
 from wanloom.model.inventory import P4_TARGET, Inventory
 from wanloom.runtime.deployment import Deployment
+from wanloom.runtime.drivers import Fence
 from wanloom.runtime.switch import Switch
 
 T = TypeVar("T")
@@ -18,10 +19,13 @@ _AT_ONCE = 16
 class Fleet:
     """Use it as a context manager."""
 
-    def __init__(self, inventory: Inventory, *, may_write: bool) -> None:
+    def __init__(self, inventory: Inventory, *, may_write: bool, fence: Fence | None = None) -> None:
         self.inventory = inventory
         self.switches: dict[str, Switch] = {}
+        self.avoided = frozenset[str]()
+        """Links that count as down, whatever the switches say."""
         self._may_write = may_write
+        self._fence = fence
         self._workers = ThreadPoolExecutor(_AT_ONCE)
 
     def __enter__(self) -> "Fleet":
@@ -40,7 +44,9 @@ class Fleet:
                 if known:
                     known.disconnect()
                 access, notes = self.inventory.access_by_site[site], self.inventory.state
-                self.switches[site] = Switch(access, switch_id, deployment.settings, notes, may_write=self._may_write)
+                self.switches[site] = Switch(
+                    access, switch_id, deployment.settings, notes, may_write=self._may_write, fence=self._fence
+                )
         site_by_switch: dict[object, str] = {}
         for site in deployment.sites:
             switch = self.switches[site]
@@ -90,6 +96,7 @@ class Fleet:
             for site in deployment.sites:
                 for link, is_live in self.switches[site].live_links(deployment.link_by_port[site]).items():
                     states[link] = is_live and states.get(link, True)
+            states |= dict.fromkeys(self.avoided & deployment.plan.network.link_by_name.keys(), False)
         return states
 
     def down(self, *deployments: Deployment) -> frozenset[str]:

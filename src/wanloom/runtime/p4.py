@@ -40,6 +40,7 @@ class P4Switch:
     """Use it as a context manager. A refusal raises SwitchError with the site, the entry and the switch's own words.
 
     It takes charge of the switch only if no other controller has. With `may_watch` it then only reads, and else raises.
+    With an `election_id`, it displaces any controller that has a lower one.
     """
 
     def __init__(
@@ -51,6 +52,7 @@ class P4Switch:
         tls: Tls | None = None,
         patience_s: float = _TIMEOUT_S,
         may_watch: bool = False,
+        election_id: int | None = None,
     ) -> None:
         self.is_in_charge = False
         self._site = site
@@ -58,7 +60,7 @@ class P4Switch:
         self._device_id = device_id
         self._patience_s = patience_s
         self._may_watch = may_watch
-        self._election_id = messages.Uint128()
+        self._election_id = messages.Uint128(low=election_id or 0)
         self._failure: str | None = None
         self._channel = _channel(address, tls)
         self._stub = p4runtime_pb2_grpc.P4RuntimeStub(self._channel)
@@ -71,9 +73,9 @@ class P4Switch:
 
     def __enter__(self) -> "P4Switch":
         try:
-            answer = self._arbitrate(with_id=False)
+            answer = self._arbitrate(with_id=bool(self._election_id.low))
             # No one leads. BMv2 then puts this connection in charge, but others need the id 0 to ask with.
-            if answer.status.code in (code_pb2.NOT_FOUND, code_pb2.OK):
+            if not self._election_id.low and answer.status.code in (code_pb2.NOT_FOUND, code_pb2.OK):
                 self._election_id.high, self._election_id.low = answer.election_id.high, answer.election_id.low or 1
                 self._arbitrate(with_id=True)
             if not self.is_in_charge and not self._may_watch:

@@ -24,7 +24,7 @@ from wanloom.model.record import Record
 from wanloom.model.traffic import Course, Flows
 
 STATE_FORMAT: Final = 1
-_STATE_FILE, _BUNDLES = "state.json", "bundles"
+STATE_FILE, BUNDLES = "state.json", "bundles"
 
 
 class _Way(Record):
@@ -69,8 +69,8 @@ class StateFolder:
 
     def reread(self) -> None:
         self._state, self._noted = _State(), ()
-        if (self.folder / _STATE_FILE).exists():
-            document = JsonDocument(self.folder / _STATE_FILE)
+        if (self.folder / STATE_FILE).exists():
+            document = JsonDocument(self.folder / STATE_FILE)
             document.require_format("state of an inventory", STATE_FORMAT)
             self._state = document.validated(_State)
 
@@ -90,7 +90,7 @@ class StateFolder:
         ]
 
     def _copy(self, name: str | None) -> Path | None:
-        return self.folder / _BUNDLES / Path(name).name if name else None
+        return self.folder / BUNDLES / Path(name).name if name else None
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
@@ -120,7 +120,7 @@ class StateFolder:
 
     def _keep(self, bundle: Bundle) -> str:
         name = name_of(bundle)
-        copy, scratch = self.folder / _BUNDLES / name, self.folder / _BUNDLES / ".new"
+        copy, scratch = self.folder / BUNDLES / name, self.folder / BUNDLES / ".new"
         with reporting_write_errors(copy):
             if not copy.exists():
                 shutil.rmtree(scratch, ignore_errors=True)
@@ -132,11 +132,15 @@ class StateFolder:
                 scratch.rename(copy)
         return name
 
+    def write_state(self, text: str, bundles: set[str]) -> None:
+        """`bundles` are the names of the copies that it refers to."""
+        write_file(self.folder / STATE_FILE, text)
+
     def _save(self, state: _State) -> None:
         if state != self._state:
-            write_file(self.folder / _STATE_FILE, format_json(state.model_dump(mode="json")))
+            self.write_state(format_json(state.model_dump(mode="json")), set(filter(None, (state.current, state.next))))
         self._state, self._noted = state, ()
-        for copy in (self.folder / _BUNDLES).glob("[0-9a-f]" * 16):
+        for copy in (self.folder / BUNDLES).glob("[0-9a-f]" * 16):
             if copy.name not in (state.current, state.next):
                 shutil.rmtree(copy, ignore_errors=True)
 

@@ -9,7 +9,7 @@ from wanloom.compiler.compilation import TARGETS
 from wanloom.compiler.settings import Settings
 from wanloom.errors import MissingToolError, SwitchError
 from wanloom.model.inventory import Access
-from wanloom.runtime.drivers import Change, Context, Driver, Holdings
+from wanloom.runtime.drivers import Change, Context, Driver, Fence, Holdings
 
 
 def difference(book: RuleBook, held: RuleSet, wanted: RuleSet) -> list[Change]:
@@ -26,7 +26,14 @@ class Switch:
     """One thread at a time may use it. After a SwitchError it must be connected anew, as what it holds is unknown."""
 
     def __init__(
-        self, access: Access, switch_id: int | None, settings: Settings, notes: Path, *, may_write: bool
+        self,
+        access: Access,
+        switch_id: int | None,
+        settings: Settings,
+        notes: Path,
+        *,
+        may_write: bool,
+        fence: Fence | None = None,
     ) -> None:
         self.site = access.site
         self.access = access
@@ -40,6 +47,7 @@ class Switch:
         self.settings = settings
         self._notes = notes
         self._may_write = may_write
+        self._fence = fence
         self._driver: Driver | None = None
 
     @property
@@ -54,7 +62,11 @@ class Switch:
 
     def connect(self) -> None:
         self.disconnect()
-        context = Context(self.access, self.id, self.settings, self._notes, lambda: self.on_news(), self._may_write)
+        if self._fence:
+            self._fence.check()
+        context = Context(
+            self.access, self.id, self.settings, self._notes, lambda: self.on_news(), self._may_write, self._fence
+        )
         self._driver = _driver_for(self.access.target)(context)
 
     def disconnect(self) -> None:
@@ -75,6 +87,8 @@ class Switch:
             return
         batches = itertools.groupby(changes, lambda change: (change.new is None, self.book.rank(change.rule)))
         try:
+            if self._fence:
+                self._fence.check()
             self.driver.write([list(batch) for _, batch in batches], is_urgent=is_urgent)
         except BaseException:
             self.disconnect()

@@ -226,10 +226,14 @@ class Watch:
                     self._tell("flapping", link, f"link {link} failed again, and must now stay up for {wait_s:g} s")
             self._follow_links()
 
+    def follow_links(self) -> None:
+        with self._lock:
+            self._follow_links()
+
     def _follow_links(self) -> None:
-        now = time.monotonic()
+        now, avoided = time.monotonic(), self._fleet.avoided & self.deployment.plan.network.link_by_name.keys()
         self._links_change_at = self._links.next_change(now)
-        if (down := self._links.down(now)) != (before := self._failover.down):
+        if (down := self._links.down(now) | avoided) != (before := self._failover.down):
             for link in sorted(down ^ before):
                 word = "down" if link in down else "up"
                 self._tell(f"link-{word}", link, f"link {link} is {word}")

@@ -53,6 +53,16 @@ class Count(NamedTuple):
     bytes: int
 
 
+class Fence(NamedTuple):
+    """For replicas that take turns. A switch that has seen a `term` refuses the writes of every lower one.
+
+    `check` raises once the turn is over. It is all that there is for a switch behind a controller.
+    """
+
+    term: int
+    check: Callable[[], None]
+
+
 @dataclass(frozen=True)
 class Context:
     """What a driver is told. `on_news` is called, from any thread, when a port or the connection may have changed.
@@ -66,6 +76,7 @@ class Context:
     notes: Path
     on_news: Callable[[], None]
     may_write: bool
+    fence: Fence | None = None
 
 
 class Driver(Protocol):

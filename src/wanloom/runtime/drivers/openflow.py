@@ -44,6 +44,9 @@ class OpenFlowDriver:
         try:
             news = [messages.OFPAsyncConfigPropReasons(kind, mask=mask) for kind, mask in _MASK_BY_NEWS.items()]
             self._ask("telling of its ports", messages.OFPSetAsync(PROTOCOL, news))
+            if context.fence:
+                role = messages.OFPRoleRequest(PROTOCOL, of.OFPCR_ROLE_MASTER, 0, context.fence.term)
+                self._ask("leading it", role)
             ports = self._listed("its ports", messages.OFPPortDescStatsRequest(PROTOCOL))
         except BaseException:
             self.close()

@@ -1,4 +1,4 @@
-"""An OpenFlow 1.5 connection to a switch that listens. It takes no role, so its own controllers keep theirs."""
+"""An OpenFlow 1.5 connection to a switch that listens."""
 
 import contextlib
 import queue

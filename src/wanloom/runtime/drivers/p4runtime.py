@@ -29,6 +29,7 @@ class P4Driver:
             tls=access.tls if access.scheme == "tls" else None,
             patience_s=CONNECT_TIMEOUT_S,
             may_watch=not context.may_write,
+            election_id=context.fence.term if context.fence else None,
         ).__enter__()
         self._has_pipeline = False
 

@@ -1,0 +1,164 @@
+"""A planner whose every change is stored before it counts, and which can be brought back from what was stored."""
+
+import contextlib
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+from wanloom.model.demand import Demand
+from wanloom.model.network import Network, Tunnel
+from wanloom.model.plan import Plan
+from wanloom.planner.admission import carried_over
+from wanloom.planner.incremental import Planner
+from wanloom.planner.odds import Routing
+from wanloom.planner.pair_search import Terms
+from wanloom.planner.replanning import restore_promises
+from wanloom.planner.topology import Reservations
+
+_LOWER_TARGETS = (0.99999, 0.9999, 0.9995, 0.999, 0.995, 0.99, 0.95, 0.9, 0.5)
+_HALVINGS = 6
+
+
+class Kept(NamedTuple):
+    """A demand, and for a promise each pair's reservations, as JSON that names its sites and links."""
+
+    demand: Demand
+    routings: list[Any]
+
+
+Keep = Callable[[Mapping[str, Kept | None]], None]
+"""Stores these demands, and forgets those that are None. If it raises, the change doesn't happen."""
+
+
+class Offer(NamedTuple):
+    """What would be admitted instead: this share of the bandwidth at the target, or all of it at a lower target."""
+
+    share: float | None
+    availability: float | None
+
+
+class StoredPlanner(Planner):
+    """Raises CheckError if the network can't keep the promises in `kept`. `earlier` lends its matches and names."""
+
+    def __init__(
+        self, network: Network, kept: Iterable[Kept], keep: Keep, *, earlier: Plan | None = None, **options: Any
+    ) -> None:
+        super().__init__(network, **options)
+        self._keep = keep
+        self._last_plan = earlier
+        self._workers = 1
+        self._table_by_down = {down: number for number, down in enumerate(self._search.odds.down_by_table)}
+        kept = list(kept)
+        self._require_known([each.demand for each in kept])
+        promised = [each for each in kept if not self._scheme.carries(each.demand)]
+        self._book.ledger.open(each.demand.window for each in promised)
+        routings = {each.demand.id: list(map(self._routing, each.routings)) for each in promised}
+        restore_promises(self._search, [each.demand for each in promised], routings)
+        for each in kept:
+            self._record(each.demand.id, each.demand)
+
+    @property
+    def network(self) -> Network:
+        return self._network
+
+    def demand(self, name: str) -> Demand | None:
+        return self._demands.get(name)
+
+    def certified(self, names: Iterable[str] | None = None) -> list[tuple[Demand, float]]:
+        """All demands, or those of these that there are, each with its certificate as of now."""
+        with self._lock:
+            found = ((self._demands.get(n), self._book.entry_by_id.get(n)) for n in names or self._demands)
+            return [(d, self._search.odds.availability(entry.loss) if entry else 0.0) for d, entry in found if d]
+
+    def kept(self) -> dict[str, Kept]:
+        with self._lock:
+            return {name: self._as_kept(demand) for name, demand in self._demands.items()}
+
+    def offer(self, demand: Demand) -> Offer:
+        """For a demand that was refused. Each figure was tried, though without moving others, so more may fit."""
+
+        def fits(share: float, target: float) -> bool:
+            pairs = (
+                pair.model_copy(update={"bandwidth_bps": scaled(pair.bandwidth_bps, share)}) for pair in demand.pairs
+            )
+            lesser = demand.model_copy(update={"pairs": tuple(pairs), "required_availability": target})
+            mark = self._book.mark()
+            is_placed = all(pair.bandwidth_bps for pair in lesser.pairs) and self._search.put(lesser, Terms())
+            self._book.roll_back(mark)
+            return is_placed
+
+        with self._lock, self._trying(demand):
+            target, low, high = demand.required_availability, 0.5**_HALVINGS, 1.0
+            has_room = fits(low, target)
+            while has_room and high - low > 0.5**_HALVINGS:
+                middle = (low + high) / 2
+                low, high = (middle, high) if fits(middle, target) else (low, middle)
+            lower = [each for each in _LOWER_TARGETS if each < target]
+            best = next(each for each in lower if fits(1, each)) if lower and fits(1, lower[-1]) else None
+            return Offer(low if has_room else None, best)
+
+    @contextlib.contextmanager
+    def _trying(self, demand: Demand) -> Iterator[None]:
+        self._book.ledger.open([demand.window])
+        try:
+            if demand.id in self._book.entry_by_id:
+                self._book.remove(demand.id)
+            yield
+        finally:
+            self._book.roll_back(0)
+            self._settle()
+
+    def adopt(self, proposed: Iterable[Kept]) -> int:
+        """Move demands as a copy of this planner did: all at once, or else each that still fits. Gives how many."""
+        with self._lock:
+            book, same = self._book, (each for each in proposed if self._demands.get(each.demand.id) == each.demand)
+            carried = (carried_over(self._search, d, d, list(map(self._routing, own))) for d, own in same)
+            entries = list(filter(None, carried))
+            try:
+                for entry in entries:
+                    book.remove(entry.demand.id)
+                if not all(map(book.put_if_kept, entries)):
+                    book.roll_back(0)
+                    entries = list(filter(book.put_if_kept, entries))
+                self._commit({})
+                book.forget_obstacles()
+            finally:
+                book.roll_back(0)
+            return len(entries)
+
+    def _commit(self, changed: Mapping[str, Demand | None]) -> None:
+        moved = {name: self._demands.get(name) for name in self._book.earlier_entries()}
+        if demands := {**moved, **changed}:
+            self._keep({name: self._as_kept(demand) if demand else None for name, demand in demands.items()})
+        super()._commit(changed)
+
+    def _as_kept(self, demand: Demand) -> Kept:
+        odds, entry = self._search.odds, self._book.entry_by_id.get(demand.id)
+
+        def named(reservations: Reservations) -> list[Any]:
+            tunnels = ((odds.topology.tunnel(route), bps) for route, bps in reservations)
+            return [[list(tunnel.sites), list(tunnel.links), bps] for tunnel, bps in tunnels]
+
+        routings = [
+            {
+                "normal": named(normal),
+                "changes": [[sorted(odds.down_by_table[n]), named(own)] for n, own in changes.items()],
+            }
+            for normal, changes in map(odds.routing, entry.placements if entry else ())
+        ]
+        return Kept(demand, routings)
+
+    def _routing(self, stored: Any) -> Routing:
+        """A tunnel that the network no longer has becomes an empty route."""
+
+        def reservations(named: list[Any]) -> Reservations:
+            tunnels = ((Tunnel.model_construct(sites=tuple(s), links=tuple(k)), bps) for s, k, bps in named)
+            return tuple((self._search.topology.route(tunnel) or (), bps) for tunnel, bps in tunnels)
+
+        tables = ((self._table_by_down.get(frozenset(down)), own) for down, own in stored["changes"])
+        return Routing(reservations(stored["normal"]), {number: reservations(own) for number, own in tables if number})
+
+
+def scaled(bps: float, share: float) -> int:
+    """Down to three digits, so that it can be asked for as it is printed."""
+    whole = int(bps * share)
+    return whole if share == 1 else whole - whole % 10 ** max(0, len(str(whole)) - 3)

@@ -1,0 +1,126 @@
+"""The agent: watches the switches under one bundle, and changes over to the next."""
+
+import contextlib
+import logging
+import queue
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from wanloom.compiler.bundle import Bundle, read_bundle
+from wanloom.errors import CheckError, WanloomError
+from wanloom.runtime.applying import Application, Permissions
+from wanloom.runtime.deployment import Deployment
+from wanloom.runtime.fleet import Fleet
+from wanloom.runtime.record import StateFolder, name_of
+from wanloom.runtime.results import AgentStatus, Applied, Event
+from wanloom.runtime.watch import Watch
+
+
+class Supervisor:
+    """Use it as a context manager. It is idle until it is given a bundle."""
+
+    def __init__(
+        self,
+        fleet: Fleet,
+        record: StateFolder,
+        on_event: Callable[[Event], None] | None,
+        hold_s: float,
+        confirm_assigned: bool,
+    ) -> None:
+        self.record = record
+        self._fleet = fleet
+        self._on_event = on_event
+        self._hold_s = hold_s
+        self._confirm_assigned = confirm_assigned
+        self._events: queue.SimpleQueue[Event | None] = queue.SimpleQueue()
+        self._stack = contextlib.ExitStack()
+        self._changing = threading.RLock()
+        self._watch: Watch | None = None
+        self._last_watch: Watch | None = None
+
+    def __enter__(self) -> "Supervisor":
+        with contextlib.ExitStack() as stack:
+            teller = threading.Thread(target=self._pass_events_on, daemon=True)
+            teller.start()
+            stack.callback(teller.join)
+            stack.callback(self._events.put, None)
+            stack.enter_context(self.record.locked())
+            stack.enter_context(self._fleet)
+            stack.callback(self._stop)
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    @property
+    def is_watching(self) -> bool:
+        with self._changing:
+            return self._watch is not None
+
+    def status(self) -> AgentStatus:
+        """During a change of plans, as it was just before."""
+        if not self._last_watch:
+            raise CheckError("the agent has not watched the switches yet")
+        return self._last_watch.status()
+
+    def wait_until_settled(self, timeout_s: float) -> bool:
+        return bool((watch := self._watch) and watch.wait_until_settled(timeout_s))
+
+    def avoid(self, links: frozenset[str]) -> None:
+        """Treat these links as down, whatever the switches say."""
+        self._fleet.avoided = links
+        if watch := self._watch:
+            watch.follow_links()
+
+    def take_up(self, bundle: Bundle, *, allow_overload: bool = False) -> Applied | None:
+        """Like `move_to`, but if the switches have had this bundle, some may be unreachable."""
+        with self._changing:
+            current = self.record.current
+            if not current or current.name != name_of(bundle) or self.record.next:
+                return self.move_to(bundle, allow_overload=allow_overload)
+            if not self._watch:
+                self._resume(Deployment(bundle, self._fleet.inventory))
+            return None
+
+    def move_to(self, bundle: Bundle, *, allow_overload: bool = False) -> Applied:
+        with self._changing:
+            may = Permissions(self._confirm_assigned, allow_overload)
+            application, watch = Application(self._fleet, self.record, bundle, None, may), self._watch
+            if watch and (unreachable := watch.status().unreachable):  # Failover goes on while this can't.
+                raise CheckError("\n".join([*unreachable.values(), "Nothing was written."]))
+            self._stop()
+            try:
+                application.look()
+                applied = application.run()
+            except WanloomError:
+                if watch and self.record.current and not self.record.next:
+                    self._resume(Deployment(read_bundle(Path(self.record.current)), self._fleet.inventory))
+                raise
+            self._tell("updated", "", f"the switches hold {bundle.folder}")
+            self._resume(application.goal)
+            return applied
+
+    def _resume(self, deployment: Deployment) -> None:
+        self._watch = watch = Watch(self._fleet, deployment, self._hold_s, self._tell)
+        watch.start()
+        self._last_watch = watch
+
+    def _stop(self) -> None:
+        with self._changing:
+            if self._watch:
+                self._watch.stop()
+            self._watch = None
+
+    def _tell(self, kind: str, subject: str, message: str) -> None:
+        self._events.put(Event(time.time(), kind, subject, message))
+
+    def _pass_events_on(self) -> None:
+        while event := self._events.get():
+            try:
+                if self._on_event:
+                    self._on_event(event)
+            except Exception:  # The later events must still be told.
+                logging.getLogger("wanloom").exception("on_event failed")

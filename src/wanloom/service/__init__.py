@@ -1,0 +1,1 @@
+"""`wanloom serve`, and `wanloom limit` for its hosts. Only the former needs the extra `service`."""

@@ -1,0 +1,247 @@
+"""The JSON that the service takes and gives."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from datetime import UTC, datetime
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema
+
+from wanloom.errors import InputError, Problem
+from wanloom.formats.demands_file import VALUE_PARSERS, demand_of, pairs_of
+from wanloom.model.demand import Demand, TrafficClass
+from wanloom.model.quantities import MAX_BPS
+from wanloom.model.record import MAX_NAME_LENGTH, Name
+
+MOST_PAIRS, LONGEST_TEXT = 100, 4000
+
+
+def _cell(column: str, example: str, *, may_be_number: bool = False) -> Any:
+    """A value that is read as that column of demands.csv is."""
+    parse: Callable[[str], object] = VALUE_PARSERS[column]
+
+    def convert(value: object) -> object:
+        if value is None:
+            return None
+        if isinstance(value, bool) or not isinstance(value, str | int | float):
+            raise ValueError(f'this must be a text, such as "{example}"')
+        if len(text := str(value).strip()) > LONGEST_TEXT:
+            raise ValueError(f"this is longer than {LONGEST_TEXT:,} characters")
+        return parse(text) if text else None
+
+    kinds = ["string", *["number"] * may_be_number, "null"]
+    return BeforeValidator(convert), WithJsonSchema({"type": kinds, "examples": [example]})
+
+
+Id = Annotated[Name, Field(min_length=1, max_length=MAX_NAME_LENGTH)]
+Bps = Annotated[float, Field(ge=0, le=MAX_BPS)]
+
+
+class Body(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
+
+
+class PairBody(Body):
+    src: Id | None = None
+    dst: Id | None = None
+    bandwidth: Annotated[Any, *_cell("bandwidth", "2 Gbps")] = None
+    samples: Annotated[Any, *_cell("samples", "90 Mbps; 120 Mbps")] = None
+    reverse_bandwidth: Annotated[Any, *_cell("reverse_bandwidth", "100 Mbps")] = None
+    src_attachment: Id | None = None
+    dst_attachment: Id | None = None
+    match: Annotated[Any, *_cell("match", "dst=10.4.0.0/16 proto=tcp dport=443")] = None
+    max_latency: Annotated[Any, *_cell("max_latency", "40 ms")] = None
+    avoid: Annotated[list[Id], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)] = Field(
+        default=[], max_length=1000
+    )
+
+
+class DemandBody(PairBody):
+    """The columns of demands.csv. A demand with several pairs lists them under `pairs`."""
+
+    model_config = ConfigDict(
+        json_schema_extra={
+            "examples": [{"id": "db", "src": "DC1", "dst": "DC2", "bandwidth": "2 Gbps", "availability": "99.9%"}]
+        }
+    )
+    id: Id | None = None
+    availability: Annotated[Any, *_cell("availability", "99.9%", may_be_number=True)] = None
+    traffic_class: Annotated[Any, *_cell("class", "guaranteed")] = Field(default=None, alias="class")
+    price: Annotated[Any, *_cell("price", "100", may_be_number=True)] = None
+    refund: Annotated[Any, *_cell("refund", "10%", may_be_number=True)] = None
+    start: Annotated[Any, *_cell("start", "2030-01-31T08:00:00Z")] = None
+    end: Annotated[Any, *_cell("end", "2030-02-01T08:00:00Z")] = None
+    pairs: list[PairBody] | None = Field(default=None, min_length=1, max_length=MOST_PAIRS)
+
+    def demand(self, name: str | None, *, needs_matches: bool) -> Demand:
+        """`name` is the id in the path, if there is one. Raises InputError, with each field as a problem's place."""
+        faults: dict[tuple[str | int, ...], str] = {}
+        if not (name or self.id) or (name and self.id and name != self.id):
+            faults["id",] = "this differs from the id in the path" if name else "this is missing"
+        if self.availability is None and self.traffic_class in (None, "guaranteed"):
+            faults["availability",] = 'this is missing; give one such as "99.9%"'
+        if self.end and self.end <= max(filter(None, (self.start, datetime.now(UTC)))):
+            faults["end",] = "this must be after the start, and in the future"
+        if self.pairs and (own := next((key for key in PairBody.model_fields if getattr(self, key)), None)):
+            faults[own,] = "with pairs, each of them has its own"
+        for index, row in enumerate(self.pairs or [self]):
+            place = ("pairs", index) if self.pairs else ()
+            faults |= {(*place, key): "this is missing" for key in ("src", "dst") if not getattr(row, key)}
+            if bool(row.bandwidth) == bool(row.samples):
+                faults[*place, "bandwidth"] = 'give one such as "2 Gbps", or else samples'
+            if needs_matches and not row.match:
+                faults[*place, "match"] = "this is missing, and the service runs without --confirm-assigned"
+        if faults:
+            raise InputError(*(Problem("bad-value", message, place) for place, message in faults.items()))
+        rows = ({**dict(row), "bandwidth": row.bandwidth or row.samples} for row in self.pairs or [self])
+        terms = {
+            "class": self.traffic_class,
+            **{key: getattr(self, key) for key in ("availability", "price", "refund", "start", "end")},
+        }
+        pairs = [pair for row in rows for pair in pairs_of(row)]
+        return demand_of(
+            name or self.id or "", {key: value for key, value in terms.items() if value is not None}, pairs
+        )
+
+
+def placed(problem: Problem, body: DemandBody) -> Problem:
+    """A problem that the planner found, at the field of the request that it is about."""
+    match problem.place:
+        case (_, "pairs", int(index), *field):
+            rows = [n for n, row in enumerate(body.pairs or [body]) for _ in range(1 + bool(row.reverse_bandwidth))]
+            return replace(problem, place=(*(("pairs", rows[index]) if body.pairs else ()), *field))
+    return replace(problem, place=())
+
+
+class LinkReport(Body):
+    state: Literal["up", "down"]
+
+
+class HostPair(Body):
+    demand: Id
+    pair: int = Field(default=0, ge=0, le=2 * MOST_PAIRS)
+    demand_bps: Bps
+    applied_bps: Bps = 0
+
+
+class HostReport(Body):
+    pairs: list[HostPair] = Field(max_length=1000)
+
+
+class Fault(BaseModel):
+    field: str | None = None
+    message: str
+
+
+class Faults(BaseModel):
+    errors: list[Fault]
+
+
+class PairAnswer(BaseModel):
+    """`match` and `granted_bps` are those of the latest plan, and null until one has the demand."""
+
+    src: str
+    dst: str
+    bandwidth_bps: float
+    match: str | None
+    granted_bps: float | None
+
+
+class DemandAnswer(BaseModel):
+    """`availability` is the certificate. A demand of another class than guaranteed has none, and is only `carried`."""
+
+    id: str
+    admitted: bool
+    carried: bool
+    availability: float
+    required_availability: float
+    traffic_class: TrafficClass = Field(serialization_alias="class")
+    start: datetime | None
+    end: datetime | None
+    pairs: list[PairAnswer]
+    installed: bool
+    served: bool | None
+    achieved_availability: float | None
+
+
+class Demands(BaseModel):
+    demands: list[DemandAnswer]
+
+
+class Instead(BaseModel):
+    """Each was tried by itself: so much for each pair at the same target, or that target at the same bandwidth."""
+
+    bandwidth: list[str] | str | None = None
+    availability: float | None = None
+
+
+class Refusal(BaseModel):
+    admitted: Literal[False] = False
+    reason: str
+    instead: Instead = Instead()
+
+
+class LinkAnswer(BaseModel):
+    name: str
+    state: Literal["up", "down"]
+    drained: bool
+
+
+class LinkAnswers(BaseModel):
+    links: list[LinkAnswer]
+
+
+class DrainAnswer(BaseModel):
+    """`unserved` would lose some of their bandwidth, and `moved` would keep it all on other tunnels."""
+
+    drained: bool
+    unserved: list[str]
+    moved: list[str]
+
+
+class NetworkAnswer(BaseModel):
+    moved: list[str]
+
+
+class RulesAnswer(BaseModel):
+    version: str
+    rules: dict[str, list[str]]
+
+
+class ChangesAnswer(BaseModel):
+    """Finish each round at every site before the next. With no change in time, `version` is the one asked about."""
+
+    version: str
+    down: list[str]
+    rounds: list[dict[str, list[str]]]
+    warning: str | None = None
+
+
+class HostPart(BaseModel):
+    demand: str
+    pair: int
+    rate_bps: float
+    guaranteed_bps: float
+    match: str | None
+    dscp: int
+
+
+class HostAnswer(BaseModel):
+    report_s: float
+    lease_s: float
+    pairs: list[HostPart]
+
+
+class StatusAnswer(BaseModel):
+    """The revisions count the changes of this leader's run. `fault` says why the switches are behind."""
+
+    revision: int
+    planned_revision: int
+    installed_revision: int
+    fault: str | None
+    unreachable: dict[str, str]
+
+
+class Health(BaseModel):
+    ok: bool
+    leader: bool

@@ -1,0 +1,146 @@
+"""The service while it leads: its parts, and the threads that keep them going."""
+
+import contextlib
+import logging
+import threading
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from wanloom.compiler.settings import Settings
+from wanloom.errors import CheckError, WanloomError, counted
+from wanloom.model.inventory import Inventory
+from wanloom.model.network import Network
+from wanloom.runtime.agent import Supervisor
+from wanloom.runtime.results import AgentStatus, Event
+from wanloom.service.feed import Feed
+from wanloom.service.hosts import Hosts
+from wanloom.service.links import History, Links, affected
+from wanloom.service.promises import Promises
+from wanloom.service.publisher import Publisher
+from wanloom.service.store import NotLeadingError, Store
+from wanloom.service.switches import supervisor
+from wanloom.service.workshop import Workshop, propose_schedule
+
+log = logging.getLogger("wanloom")
+_TICK_S, _SAVE_S = 0.1, 10
+
+
+@dataclass(frozen=True)
+class Setup:
+    """`options` are the keywords of a Planner."""
+
+    network: Network
+    folder: Path
+    options: Mapping[str, Any]
+    targets: Sequence[str]
+    settings: Settings
+    reschedule_s: float
+    inventory: Inventory | None
+    hold_s: float
+    confirm_assigned: bool
+
+
+class Controller:
+    """Everything ends when `stack` closes."""
+
+    def __init__(self, stack: contextlib.ExitStack, setup: Setup, store: Store, workshop: Workshop) -> None:
+        self.setup, self.store, self.workshop = setup, store, workshop
+        stored = store.load()
+        self.history, self.links = History(store, stored), Links(store, stored)
+        self.promises = Promises(store, stored, setup.network, setup.options, self.history.watched_s)
+        self.feed, self.hosts = Feed(), Hosts()
+        self._agent: Supervisor | None = None
+        if setup.inventory:
+            choices: Any = {"hold_s": setup.hold_s, "confirm_assigned": setup.confirm_assigned}
+            self._agent = stack.enter_context(
+                supervisor(setup.inventory, setup.folder, store, stored, self._hear, **choices)
+            )
+        parts = workshop, self.feed, self.hosts, self._agent
+        self.publisher = Publisher(
+            self.promises, store, stored, setup.folder / "bundles", parts, (setup.targets, setup.settings)
+        )
+        self._is_stopping, self._must_count = threading.Event(), threading.Event()
+        self._clock = datetime.now(UTC)
+        self.promises.on_change, self.links.on_change = self.publisher.wake, self._follow_links
+        self.publisher.on_change = self._follow_plan
+        self.promises.follow_clock(self._clock, self._clock)
+        self._follow_links()
+        repeated = ((self._tick, _TICK_S), (self._save, _SAVE_S), (self._reschedule, setup.reschedule_s))
+        threads = [threading.Thread(target=self._repeat, args=each, daemon=True) for each in repeated if each[1]]
+        for thread in (*threads, threading.Thread(target=self.publisher.run, daemon=True)):
+            thread.start()
+            stack.callback(thread.join)
+        stack.callback(self._stop)
+
+    def _stop(self) -> None:
+        self._is_stopping.set()
+        self.publisher.stop()
+        self.workshop.close()
+        with contextlib.suppress(WanloomError):
+            self._save()
+
+    def agent_status(self) -> AgentStatus | None:
+        with contextlib.suppress(CheckError):
+            return self._agent.status() if self._agent else None
+        return None
+
+    def _repeat(self, work: Callable[[], None], every_s: float) -> None:
+        last_fault = None
+        while not self._is_stopping.wait(every_s):
+            try:
+                work()
+                last_fault = None
+            except NotLeadingError:
+                return
+            except Exception as error:  # It is tried again.
+                if str(error) != last_fault and not self._is_stopping.is_set():
+                    log.error("%s", error, exc_info=not isinstance(error, WanloomError))
+                last_fault = str(error)
+
+    def _hear(self, event: Event) -> None:
+        is_trouble = event.kind in ("link-down", "flapping", "unreachable", "over-rate")
+        log.log(logging.WARNING if is_trouble else logging.INFO, "%s: %s", event.kind, event.message)
+        if event.kind.startswith("link"):
+            self._see_links()
+
+    def _see_links(self) -> None:
+        if status := self.agent_status():
+            self.links.see(frozenset(link for link, word in status.links.items() if word != "up"))
+
+    def _follow_links(self) -> None:
+        if self._agent:
+            self._agent.avoid(self.links.drained | self.links.reported)
+        self.feed.note(down=self.links.down)
+        self._must_count.set()
+
+    def _follow_plan(self) -> None:
+        self._see_links()
+        self._must_count.set()
+
+    def _tick(self) -> None:
+        if self._must_count.is_set() and (in_force := self.publisher.in_force):
+            self._must_count.clear()
+            edition, arrivals = in_force.edition, self.promises.arrivals.copy()
+            down = self.links.down & frozenset(self.promises.network.link_by_name)
+            unserved = affected(in_force.plan, down).unserved if down else []
+            booked = edition.grants_by_demand.keys() - edition.present
+            self.history.note(*({arrivals[n].order for n in names if n in arrivals} for names in (unserved, booked)))
+        now = datetime.now(UTC)
+        self.promises.follow_clock(self._clock, now)
+        self._clock = now
+
+    def _save(self) -> None:
+        self.hosts.forget_the_absent()
+        self.history.save({arrival.order for arrival in self.promises.arrivals.copy().values()})
+
+    def _reschedule(self) -> None:
+        snapshot, began = self.promises.snapshot(), time.monotonic()
+        proposed = (
+            self.workshop.run(propose_schedule, snapshot, self.setup.reschedule_s / 2) if snapshot.text_by_key else []
+        )
+        if proposed and (moved := self.promises.adopt(proposed, snapshot.network)):
+            log.info("Rescheduling moved %s, in %.1f s.", counted(moved, "demand"), time.monotonic() - began)

@@ -1,0 +1,140 @@
+"""Asking for bandwidth, and the hosts that share it."""
+
+from datetime import UTC, datetime
+from typing import Any
+
+from fastapi import APIRouter, Response
+from fastapi.responses import JSONResponse
+
+from wanloom.errors import InputError
+from wanloom.model.demand import DSCP_BY_CLASS, Demand
+from wanloom.model.plan import PairKey
+from wanloom.model.quantities import format_bandwidth
+from wanloom.planner.stored import scaled
+from wanloom.service import bodies as b
+from wanloom.service.controller import Controller
+from wanloom.service.hosts import LEASE_S, REPORT_S
+from wanloom.service.routing import Leader, Named, NotReadyError
+
+router = APIRouter(prefix="/v1")
+_REFUSED: dict[int | str, dict[str, Any]] = {409: {"model": b.Refusal, "description": "Refused. Nothing changed."}}
+
+
+def _describe(
+    controller: Controller, demand: Demand, certificate: float, *, is_accepted: bool = True
+) -> b.DemandAnswer:
+    agreed_in, publisher = controller.promises.agreed_in(demand.id), controller.publisher
+    latest, in_force = (
+        each.edition if is_accepted and each and each.edition.revision >= agreed_in else None
+        for each in (publisher.latest, publisher.in_force)
+    )
+    grants = latest.grants_by_demand.get(demand.id, ()) if latest else ()
+    arrival = (
+        controller.promises.arrivals.get(demand.id) if is_accepted and demand.holds_at(datetime.now(UTC)) else None
+    )
+    is_promise, is_planned = demand.traffic_class == "guaranteed", bool(in_force and demand.id in in_force.present)
+    pairs = [
+        b.PairAnswer(
+            src=pair.src,
+            dst=pair.dst,
+            bandwidth_bps=pair.bandwidth_bps,
+            match=grants[index].match if index < len(grants) else pair.match,
+            granted_bps=grants[index].bandwidth_bps if index < len(grants) else None,
+        )
+        for index, pair in enumerate(demand.pairs)
+    ]
+    return b.DemandAnswer(
+        id=demand.id,
+        admitted=is_promise,
+        carried=not is_promise,
+        availability=certificate,
+        required_availability=demand.required_availability,
+        traffic_class=demand.traffic_class,
+        start=demand.start,
+        end=demand.end,
+        pairs=pairs,
+        installed=is_planned and bool(controller.setup.inventory),
+        served=controller.history.is_served(arrival) if arrival and is_planned else None,
+        achieved_availability=controller.history.achieved(arrival) if arrival and is_promise else None,
+    )
+
+
+def _ask(controller: Controller, body: b.DemandBody, name: str | None, *, dry_run: bool) -> b.DemandAnswer | Response:
+    setup = controller.setup
+    demand = body.demand(name, needs_matches=bool(setup.inventory) and not setup.confirm_assigned)
+    try:
+        decision, offer = controller.promises.ask(demand, is_change=name is not None, dry_run=dry_run)
+    except InputError as error:
+        if not all(problem.code == "overlapping-match" for problem in error.problems):
+            raise InputError(*(b.placed(problem, body) for problem in error.problems)) from None
+        return JSONResponse(b.Refusal(reason=error.problems[0].message).model_dump(), 409)
+    if decision.admitted or decision.carried:
+        return _describe(controller, demand, decision.availability, is_accepted=not dry_run)
+    instead = b.Instead(availability=offer.availability if offer else None)
+    if offer and offer.share:
+        rates = [format_bandwidth(scaled(pair.bandwidth_bps, offer.share)) for pair in demand.pairs]
+        instead.bandwidth = rates if len(rates) > 1 else rates[0]
+    return JSONResponse(b.Refusal(reason=decision.reason or "", instead=instead).model_dump(), 409)
+
+
+@router.post(
+    "/demands",
+    status_code=201,
+    response_model=b.DemandAnswer,
+    responses={200: {"model": b.DemandAnswer, "description": "A dry run that would be accepted."}, **_REFUSED},
+)
+def ask_for_bandwidth(controller: Leader, body: b.DemandBody, response: Response, dry_run: bool = False) -> Any:
+    """The answer comes once the demand is stored. The same request again gets the same answer."""
+    response.status_code = 200 if dry_run else 201
+    return _ask(controller, body, None, dry_run=dry_run)
+
+
+@router.get("/demands")
+def list_demands(controller: Leader) -> b.Demands:
+    planner = controller.promises.planner
+    return b.Demands(demands=[_describe(controller, each, certificate) for each, certificate in planner.certified()])
+
+
+@router.get("/demands/{name:path}")
+def show_demand(controller: Leader, name: Named) -> b.DemandAnswer:
+    return _describe(controller, *controller.promises.certified(name))
+
+
+@router.put("/demands/{name:path}", response_model=b.DemandAnswer, responses=_REFUSED)
+def change_demand(controller: Leader, name: Named, body: b.DemandBody, dry_run: bool = False) -> Any:
+    """The body has all of the new terms. If they are refused, the demand keeps its old ones."""
+    return _ask(controller, body, name, dry_run=dry_run)
+
+
+@router.delete("/demands/{name:path}", status_code=204)
+def release_demand(controller: Leader, name: Named) -> None:
+    controller.promises.release(name)
+
+
+@router.put("/hosts/{name:path}")
+def report_as_host(controller: Leader, name: Named, report: b.HostReport) -> b.HostAnswer:
+    """What `wanloom limit` sends. A pair that the plan doesn't have gets no rate and no match."""
+    if not (in_force := controller.publisher.in_force):
+        raise NotReadyError("there is no plan in force yet")
+    parts = []
+    for own in report.pairs:
+        grants, demand = (
+            in_force.edition.grants_by_demand.get(own.demand, ()),
+            controller.promises.planner.demand(own.demand),
+        )
+        match, part = None, (0.0, 0.0)
+        if own.pair < len(grants):
+            match = grants[own.pair].match
+            part = controller.hosts.report(PairKey(own.demand, own.pair), name, own.demand_bps, own.applied_bps)
+        dscp = DSCP_BY_CLASS[demand.traffic_class] if demand else 0
+        parts.append(
+            b.HostPart(
+                demand=own.demand, pair=own.pair, rate_bps=part[0], guaranteed_bps=part[1], match=match, dscp=dscp
+            )
+        )
+    return b.HostAnswer(report_s=REPORT_S, lease_s=LEASE_S, pairs=parts)
+
+
+@router.delete("/hosts/{name:path}", status_code=204)
+def leave_as_host(controller: Leader, name: Named) -> None:
+    controller.hosts.leave(name)

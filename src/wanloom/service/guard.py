@@ -1,0 +1,90 @@
+"""What every request passes first: its token, its size, and the count of it."""
+
+import base64
+import hmac
+import json
+import time
+from collections.abc import Callable
+
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+MAX_BODY_BYTES = 1 << 20
+OPEN_PATH = "/healthz"
+_PAGES = ("/docs", "/openapi.json")
+
+
+class Guard:
+    """`count` gets each request's method, route, status and seconds."""
+
+    def __init__(self, app: ASGIApp, token: str, count: Callable[[str, str, int, float], None]) -> None:
+        self._app = app
+        self._token = token.encode()
+        self._count = count
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            await self._app(scope, receive, send)
+            return
+        began, status = time.monotonic(), 500
+
+        async def sending(message: Message) -> None:
+            nonlocal status
+            status = message.get("status", status)
+            await send(message)
+
+        try:
+            await self._pass_on(scope, receive, sending)
+        finally:
+            route = getattr(scope.get("route"), "path_format", None)
+            self._count(
+                scope["method"] if route and status != 405 else "", route or "", status, time.monotonic() - began
+            )
+
+    async def _pass_on(self, scope: Scope, receive: Receive, send: Send) -> None:
+        headers = dict(scope["headers"])
+        is_page = scope["path"] in _PAGES
+        if scope["path"] != OPEN_PATH and not self._is_known(headers.get(b"authorization", b""), is_page=is_page):
+            challenge = b'Basic realm="wanloom"' if is_page else b"Bearer"
+            await _refuse(
+                send,
+                401,
+                "Authorization",
+                "give the service's token, as Bearer TOKEN",
+                (b"www-authenticate", challenge),
+            )
+            return
+        body, has_more, declared = bytearray(), True, headers.get(b"content-length", b"0")
+        is_too_large = len(declared) > 12 or (declared.isdigit() and int(declared) > MAX_BODY_BYTES)
+        while has_more and not is_too_large:
+            if (message := await receive())["type"] != "http.request":
+                return
+            body += message.get("body", b"")
+            has_more, is_too_large = message.get("more_body", False), len(body) > MAX_BODY_BYTES
+        if is_too_large:
+            await _refuse(send, 413, "body", f"this is above the limit of {MAX_BODY_BYTES:,} bytes")
+            return
+        waiting: list[Message] = [{"type": "http.request", "body": bytes(body)}]
+
+        async def replay() -> Message:
+            return waiting.pop() if waiting else await receive()
+
+        # curl calls everything a form unless it is told otherwise.
+        scope["headers"] = list((headers | {b"content-type": b"application/json"}).items())
+        await self._app(scope, replay, send)
+
+    def _is_known(self, authorization: bytes, *, is_page: bool) -> bool:
+        """A browser can't send a bearer token, so for the two pages it may be the password of any user."""
+        scheme, _, given = authorization.strip().partition(b" ")
+        if is_page and scheme.lower() == b"basic":
+            try:
+                return hmac.compare_digest(base64.b64decode(given).partition(b":")[2], self._token)
+            except ValueError:
+                return False
+        return scheme.lower() == b"bearer" and hmac.compare_digest(given.strip(), self._token)
+
+
+async def _refuse(send: Send, status: int, field: str, message: str, *headers: tuple[bytes, bytes]) -> None:
+    body = json.dumps({"errors": [{"field": field, "message": message}]}).encode()
+    own = [(b"content-type", b"application/json"), (b"content-length", str(len(body)).encode()), *headers]
+    await send({"type": "http.response.start", "status": status, "headers": own})
+    await send({"type": "http.response.body", "body": body})

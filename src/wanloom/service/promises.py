@@ -1,0 +1,169 @@
+"""The demands that the service has accepted. One request is decided at a time, and stored before it is answered."""
+
+import hashlib
+import json
+import logging
+import threading
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, NamedTuple
+
+from wanloom.errors import CheckError, InputError, WanloomError, quote
+from wanloom.model.assignment import complete_network
+from wanloom.model.demand import Demand
+from wanloom.model.network import Network
+from wanloom.planner.incremental import Decision
+from wanloom.planner.stored import Kept, Offer, StoredPlanner
+from wanloom.service import records
+from wanloom.service.records import Arrival
+from wanloom.service.store import Store
+
+log = logging.getLogger("wanloom")
+
+
+class UnknownError(WanloomError):
+    """There is no such demand, link or site."""
+
+
+class Verdict(NamedTuple):
+    decision: Decision
+    offer: Offer | None = None
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """All that another process needs to make the same planner."""
+
+    revision: int
+    network: Network
+    options: Mapping[str, Any]
+    text_by_key: Mapping[str, str]
+
+    def planner(self, **more: Any) -> StoredPlanner:
+        kept = (each for each, _ in records.demands_in(self.text_by_key))
+        return StoredPlanner(self.network, kept, lambda _: None, **self.options, **more)
+
+
+class Promises:
+    """`revision` counts the changes of this run. `watched_s` is the clock of the demands' history."""
+
+    def __init__(
+        self,
+        store: Store,
+        stored: Mapping[str, str],
+        network: Network,
+        options: Mapping[str, Any],
+        watched_s: Callable[[], float],
+    ) -> None:
+        self.revision = 1
+        self.on_change: Callable[[], None] = lambda: None
+        self._store, self._options, self._watched_s = store, options, watched_s
+        self._lock = threading.RLock()
+        self._text_by_key = {key: text for key, text in stored.items() if key.startswith(records.DEMAND)}
+        found = records.demands_in(self._text_by_key)
+        self.arrivals = {kept.demand.id: arrival for kept, arrival in found}
+        self._next_order = max((arrival.order for arrival in self.arrivals.values()), default=0) + 1
+        self._agreed_in: dict[str, int] = {}
+        self._timed = {kept.demand.id: kept.demand for kept, _ in found if kept.demand.start or kept.demand.end}
+        self._digest = hashlib.sha256(network.model_dump_json().encode()).hexdigest()
+        last = json.loads(stored.get(records.NETWORK, "{}"))
+        self.network = Network.model_validate(last["network"]) if last else complete_network(network, [])
+        self.planner = StoredPlanner(self.network, (kept for kept, _ in found), self._keep, **options)
+        if last.get("digest") != self._digest:
+            try:
+                self.replace_network(network)
+            except CheckError as error:
+                log.error("The network's file has changed, but the stored network stays in force. %s", error)
+                self._digest = last["digest"]
+
+    def _keep(self, changes: Mapping[str, Kept | None], also: Mapping[str, str] | None = None) -> None:
+        fresh = Arrival(self._next_order, self._watched_s())
+        texts = {
+            records.DEMAND + name: records.demand_text(kept, self.arrivals.get(name, fresh)) if kept else None
+            for name, kept in changes.items()
+        }
+        self._store.commit(
+            {key: text for key, text in texts.items() if text != self._text_by_key.get(key)} | dict(also or {})
+        )
+        self.revision, self._next_order = self.revision + 1, self._next_order + 1
+        for name, kept in changes.items():
+            if not kept or not (kept.demand.start or kept.demand.end):
+                self._timed.pop(name, None)
+            if not kept:
+                for table in (self.arrivals, self._agreed_in):
+                    table.pop(name, None)
+                del self._text_by_key[records.DEMAND + name]
+                continue
+            self.arrivals.setdefault(name, fresh)
+            self._text_by_key[records.DEMAND + name] = texts[records.DEMAND + name] or ""
+            if kept.demand != self.planner.demand(name):
+                self._agreed_in[name] = self.revision
+            if kept.demand.start or kept.demand.end:
+                self._timed[name] = kept.demand
+        self.on_change()
+
+    def certified(self, name: str) -> tuple[Demand, float]:
+        if not (found := self.planner.certified([name])):
+            raise UnknownError(f"there is no demand {quote(name)}")
+        return found[0]
+
+    def agreed_in(self, name: str) -> int:
+        """The revision from which it has had its present terms."""
+        return self._agreed_in.get(name, 0)
+
+    def ask(self, demand: Demand, *, is_change: bool, dry_run: bool) -> Verdict:
+        """A request for the terms that a demand has changes nothing, and gets the same answer as the first."""
+        with self._lock:
+            self._store.require_lead()
+            known = self.certified(demand.id)[0] if is_change else self.planner.demand(demand.id)
+            if known and demand.has_terms_of(known):
+                is_promise = known.traffic_class == "guaranteed"
+                return Verdict(Decision(is_promise, self.certified(known.id)[1], carried=not is_promise))
+            if known and not is_change:
+                return Verdict(
+                    Decision(False, reason=f"demand {quote(demand.id)} exists with other terms; change it with PUT")
+                )
+            decide = self.planner.what_if if dry_run else self.planner.modify if known else self.planner.admit
+            decision = decide(demand)
+            return Verdict(decision, None if decision.admitted or decision.carried else self.planner.offer(demand))
+
+    def release(self, name: str) -> None:
+        with self._lock:
+            self.planner.release(self.certified(name)[0].id)
+
+    def replace_network(self, network: Network, *, dry_run: bool = False) -> list[str]:
+        """Gives the demands that get other reservations. Raises CheckError if a promise can't be kept."""
+        with self._lock:
+            before = self.planner.kept()
+            network = complete_network(network, [each.demand for each in before.values()], self.network)
+            try:
+                planner = StoredPlanner(network, before.values(), self._keep, **self._options)
+            except InputError as error:
+                raise CheckError("\n".join(problem.message for problem in error.problems)) from None
+            moved = {name: kept for name, kept in planner.kept().items() if kept != before[name]}
+            if not dry_run:
+                text = json.dumps(
+                    {"network": network.model_dump(mode="json", exclude_none=True), "digest": self._digest}
+                )
+                self._keep(moved, {records.NETWORK: text})
+                self.network, self.planner = network, planner
+            return list(moved)
+
+    def adopt(self, proposed: list[Kept], network: Network) -> int:
+        with self._lock:
+            return self.planner.adopt(proposed) if network == self.network else 0
+
+    def follow_clock(self, before: datetime, now: datetime) -> None:
+        """Release what has ended, and count it as a change if something has started since `before`."""
+        with self._lock:
+            for demand in list(self._timed.values()):
+                if demand.end and demand.end <= now:
+                    self.planner.release(demand.id)
+                elif demand.start and before < demand.start <= now:
+                    self.revision += 1
+                    self.on_change()
+
+    def snapshot(self) -> Snapshot:
+        with self._lock:
+            return Snapshot(self.revision, self.network, self._options, dict(self._text_by_key))

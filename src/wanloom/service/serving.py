@@ -1,0 +1,173 @@
+"""Starting the service: its folder, its token, its socket, and who leads."""
+
+import contextlib
+import fcntl
+import gc
+import logging
+import os
+import secrets
+import socket
+import ssl
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import uvicorn
+
+from wanloom.errors import InputError, Problem
+from wanloom.formats.output import reporting_write_errors
+from wanloom.formats.text import file_error, read_text
+from wanloom.service.app import make_app
+from wanloom.service.controller import Controller, Setup
+from wanloom.service.etcd import Etcd
+from wanloom.service.routing import Seat
+from wanloom.service.store import NotLeadingError, SqliteStore, Store
+from wanloom.service.workshop import Workshop
+
+log = logging.getLogger("wanloom")
+TOKEN_VARIABLE, TOKEN_FILE = "WANLOOM_TOKEN", "token"
+_CAMPAIGN_S = 0.1
+
+
+@dataclass(frozen=True)
+class Listening:
+    """`advertised` is this replica's URL for the others to send clients to."""
+
+    host: str
+    port: int
+    certificate: Path | None
+    key: Path | None
+    advertised: str | None
+
+
+def serve(setup: Setup, listening: Listening, etcd_urls: Sequence[str], etcd_tls: ssl.SSLContext | None) -> None:
+    """Until the process is told to end."""
+    etcd, seat = Etcd(etcd_urls, etcd_tls) if etcd_urls else None, Seat()
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(_locked(setup.folder))
+        config = _config(seat, _token(setup.folder), listening)
+        listener = stack.enter_context(_listen(listening))
+        host, port = listener.getsockname()[:2]
+        url = f"{'https' if listening.certificate else 'http'}://{f'[{host}]' if ':' in host else host}:{port}"
+        if not etcd:
+            store = stack.enter_context(contextlib.closing(SqliteStore(setup.folder / "state.sqlite")))
+            stack.enter_context(_leading(seat, setup, store))
+        server = uvicorn.Server(config)
+        thread = threading.Thread(target=server.run, args=[[listener]], daemon=True)
+        thread.start()
+        stack.callback(thread.join)
+        stack.callback(setattr, server, "should_exit", True)
+        stack.callback(setattr, seat, "is_closing", True)
+        log.info("Serving on %s. The API is described at %s/docs.", url, url)
+        if etcd:
+            _take_turns(seat, setup, etcd, (listening.advertised or url).rstrip("/"), thread.is_alive)
+        else:
+            thread.join()
+
+
+def _config(seat: Seat, token: str, listening: Listening) -> uvicorn.Config:
+    """There is no access log, as a careless client may put its token in a URL."""
+    if bool(listening.certificate) != bool(listening.key):
+        raise InputError(Problem("missing", "give both --tls-certificate and --tls-key, or neither"))
+    config = uvicorn.Config(
+        make_app(seat, token),
+        ssl_certfile=listening.certificate,
+        ssl_keyfile=listening.key,
+        ssl_keyfile_password="none",  # Or OpenSSL would ask for one.
+        access_log=False,
+        log_config=None,
+        proxy_headers=False,
+        server_header=False,
+        lifespan="off",
+        ws="none",
+        timeout_graceful_shutdown=3,
+    )
+    try:
+        config.load()
+    except OSError as error:
+        raise file_error(
+            listening.certificate or Path(), None, "unreadable", f"this and its key can't be used: {error}"
+        ) from None
+    return config
+
+
+@contextlib.contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    with reporting_write_errors(folder):
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        # The service empties these two at its start.
+        if not (folder / "serving").exists() and (
+            taken := [n for n in ("bundles", "switches") if (folder / n).exists()]
+        ):
+            raise file_error(
+                folder / taken[0], None, "unwritable", "this is in the way; choose another folder for --state"
+            )
+        lock = (folder / "serving").open("a")
+    with lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise file_error(
+                folder, None, "in-use", "another service has this state; each replica needs its own"
+            ) from None
+        yield
+
+
+def _token(folder: Path) -> str:
+    if token := os.environ.get(TOKEN_VARIABLE, "").strip():
+        return token
+    path = folder / TOKEN_FILE
+    with reporting_write_errors(path):
+        if not path.exists() or not path.stat().st_size:
+            with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT, 0o600), "w") as file:
+                file.write(f"{secrets.token_urlsafe(32)}\n")
+    log.info("The token is in %s.", path)
+    return read_text(path).strip()
+
+
+def _listen(listening: Listening) -> socket.socket:
+    try:
+        family = socket.getaddrinfo(listening.host, listening.port, type=socket.SOCK_STREAM)[0][0]
+        listener = socket.create_server((listening.host, listening.port), family=family, backlog=1024)
+    except (OSError, UnicodeError) as error:
+        where = f"{listening.host} port {listening.port}"
+        raise InputError(
+            Problem("bad-value", f"can't listen on {where}: {getattr(error, 'strerror', error)}")
+        ) from None
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+@contextlib.contextmanager
+def _leading(seat: Seat, setup: Setup, store: Store) -> Iterator[None]:
+    with contextlib.closing(Workshop()) as workshop, contextlib.ExitStack() as stack:
+        seat.controller = Controller(stack, setup, store, workshop)
+        stack.callback(setattr, seat, "controller", None)
+        gc.collect()
+        gc.freeze()  # Or the collector would stop every request while it walks the libraries again.
+        stack.callback(gc.unfreeze)
+        yield
+
+
+def _take_turns(seat: Seat, setup: Setup, etcd: Etcd, address: str, is_serving: Callable[[], bool]) -> None:
+    last_news = ""
+    while is_serving():
+        try:
+            if isinstance(found := etcd.campaign(address), str):
+                seat.leader, news = "" if found == address else found, f"The leader is {found}."
+            else:
+                seat.leader = ""
+                with contextlib.closing(found), _leading(seat, setup, found):
+                    log.info("This replica leads.")
+                    last_news = ""
+                    while is_serving():
+                        found.require_lead()
+                        time.sleep(_CAMPAIGN_S)
+                return
+        except NotLeadingError as error:
+            seat.leader, news = "", str(error)
+        if news != last_news:
+            log.warning(last_news := news)
+        time.sleep(_CAMPAIGN_S)

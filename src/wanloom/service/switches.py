@@ -1,0 +1,59 @@
+"""The agent as the service runs it: fenced, and with its state folder in etcd where replicas take turns."""
+
+import shutil
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from wanloom.formats.output import write_file
+from wanloom.model.inventory import Inventory
+from wanloom.runtime.agent import Supervisor
+from wanloom.runtime.drivers import Fence
+from wanloom.runtime.fleet import Fleet
+from wanloom.runtime.record import BUNDLES, STATE_FILE, StateFolder
+from wanloom.runtime.results import Event
+from wanloom.service import records
+from wanloom.service.store import Store
+
+
+class _SharedStateFolder(StateFolder):
+    """A successor can finish an update that its leader began, as each step is in the store before it is taken."""
+
+    def __init__(self, folder: Path, store: Store, stored: Mapping[str, str]) -> None:
+        shutil.rmtree(folder, ignore_errors=True)
+        self._store = store
+        self._names = {key.removeprefix(records.SWITCHES) for key in stored if key.startswith(records.SWITCHES)}
+        for name in self._names:
+            if name == STATE_FILE:
+                write_file(folder / name, records.unpacked(stored[records.SWITCHES + name]))
+            else:
+                records.unpack_bundle(
+                    stored[records.SWITCHES + name], folder / BUNDLES / Path(name).name, with_rules=True
+                )
+        super().__init__(folder)
+
+    def write_state(self, text: str, bundles: set[str]) -> None:
+        fresh = {name: records.packed_bundle(self.folder / BUNDLES / name) for name in bundles - self._names}
+        changes = {**dict.fromkeys(self._names - bundles), **fresh, STATE_FILE: records.packed(text)}
+        self._store.commit({records.SWITCHES + name: value for name, value in changes.items()})
+        self._names = bundles
+        super().write_state(text, bundles)
+
+
+def supervisor(
+    inventory: Inventory,
+    folder: Path,
+    store: Store,
+    stored: Mapping[str, str],
+    on_event: Callable[[Event], None],
+    *,
+    hold_s: float,
+    confirm_assigned: bool,
+) -> Supervisor:
+    if store.term is None:
+        fleet, record = Fleet(inventory, may_write=True), StateFolder(inventory.state)
+    else:
+        inventory = replace(inventory, state=folder / "switches")
+        fleet = Fleet(inventory, may_write=True, fence=Fence(store.term, store.require_lead))
+        record = _SharedStateFolder(inventory.state, store, stored)
+    return Supervisor(fleet, record, on_event, hold_s, confirm_assigned)
