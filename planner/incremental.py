@@ -80,6 +80,7 @@ class Planner:
         self._book = self._search.book
         self._demands: dict[str, Demand] = {}
         self._ids_by_source: dict[str, set[str]] = defaultdict(set)
+        self._matched_by_source: dict[str, set[str]] = defaultdict(set)
         if earlier:
             self._book.ledger.open(demand.window for demand in promised)
             keep_promises(self._search, earlier, promised, ())
@@ -168,12 +169,13 @@ class Planner:
         """Its matches must also be clear of the others', and leave room for those that wanloom assigns."""
         require_bandwidth([demand])
         self._require_known([demand])
-        names = {name for pair in demand.pairs for name in self._ids_by_source[pair.src]} - {demand.id}
-        neighbours = [*map(self._demands.__getitem__, sorted(names)), demand]
+        sources = {pair.src for pair in demand.pairs}
         far_ends = (self._network.site_by_name[pair.dst].attachment(pair.dst_attachment) for pair in demand.pairs)
-        has_room_for_sure = len(neighbours) < _SURE_TO_FIT or all("prefixes" in far.assigned for far in far_ends)
-        if not has_room_for_sure or any(pair.match for each in neighbours for pair in each.pairs):
-            complete_demands(self._network, neighbours)
+        is_few = sum(len(self._ids_by_source[source]) for source in sources) < _SURE_TO_FIT - 1
+        has_room_for_sure = is_few or all("prefixes" in far.assigned for far in far_ends)
+        if not has_room_for_sure or _has_matches(demand) or any(map(self._matched_by_source.__getitem__, sources)):
+            names = {name for source in sources for name in self._ids_by_source[source]} - {demand.id}
+            complete_demands(self._network, [*map(self._demands.__getitem__, sorted(names)), demand])
 
     def _moved(self) -> tuple[str, ...]:
         now, earlier = self._book.entry_by_id, self._book.earlier_entries().items()
@@ -185,12 +187,15 @@ class Planner:
     def _record(self, name: str, demand: Demand | None) -> None:
         for pair in self._demands[name].pairs if name in self._demands else ():
             self._ids_by_source[pair.src].discard(name)
+            self._matched_by_source[pair.src].discard(name)
         if demand is None:
             del self._demands[name]
             return
         self._demands[name] = demand
         for pair in demand.pairs:
             self._ids_by_source[pair.src].add(name)
+            if _has_matches(demand):
+                self._matched_by_source[pair.src].add(name)
 
     def _take_out(self, name: str, carried: Demand | None) -> None:
         """It loses its reservations, and with None is forgotten."""
@@ -222,3 +227,7 @@ class Planner:
         if name not in self._demands:
             message = f"{quote(name)} is no admitted demand{suggestion(name, self._demands)}"
             raise InputError(Problem("unknown-demand", message))
+
+
+def _has_matches(demand: Demand) -> bool:
+    return any(pair.match for pair in demand.pairs)

@@ -67,7 +67,7 @@ def test_a_refusal_offers_what_would_be_admitted_and_a_refused_change_keeps_the_
     assert (refused.status_code, refused.json()["instead"]) == (409, {"bandwidth": "9.92 Gbps", "availability": 0.99})
     assert service.ask("big", "9.92 Gbps", "99.99%", query="?dry_run=true").status_code == 200
     assert service.ask("big", "15 Gbps", 0.99).status_code == 201
-    assert service.ask("big", "25 Gbps", method="PUT").json()["instead"]["bandwidth"] == "19.9 Gbps"
+    assert service.ask("big", "25 Gbps", method="PUT").json()["instead"]["bandwidth"] == "20 Gbps"
     assert service.plan().demands[0].bandwidth_bps == 15e9
     assert service.ask("big", "2 Gbps", method="PUT").status_code == 200
     assert service.plan().demands[0].bandwidth_bps == 2e9

@@ -5,9 +5,8 @@ from collections.abc import Iterable, Mapping
 from importlib.metadata import version
 from typing import Any
 
-from fastapi import Depends, FastAPI, Request, Response
+from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
-from fastapi.security import HTTPBearer
 from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.exceptions import HTTPException
 
@@ -88,7 +87,6 @@ def make_app(seat: Seat, token: str) -> FastAPI:
     )
     app.state.seat, metrics = seat, Metrics(seat)
     shared: dict[str, Any] = {
-        "dependencies": [Depends(HTTPBearer(auto_error=False))],  # The guard checks it. This puts it in the schema.
         "responses": {
             status: {"model": bodies.Faults, "description": why} for status, why in _MEANING_BY_STATUS.items()
         },
@@ -109,6 +107,14 @@ def make_app(seat: Seat, token: str) -> FastAPI:
         """For Prometheus."""
         return Response(metrics.text(), media_type=CONTENT_TYPE_LATEST)
 
+    def described() -> dict[str, Any]:
+        """The guard checks the token, out of FastAPI's sight."""
+        schema = FastAPI.openapi(app)
+        schema["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+        schema["security"], schema["paths"][OPEN_PATH]["get"]["security"] = [{"token": []}], []
+        return schema
+
+    app.openapi = described  # type: ignore[method-assign]
     for kind in (RequestValidationError, HTTPException, WanloomError):
         app.add_exception_handler(kind, _answer)
     app.add_middleware(Guard, token=token, count=metrics.count)

@@ -130,7 +130,8 @@ class Controller:
             booked = edition.grants_by_demand.keys() - edition.present
             self.history.note(*({arrivals[n].order for n in names if n in arrivals} for names in (unserved, booked)))
         now = datetime.now(UTC)
-        self.promises.follow_clock(self._clock, now)
+        if self.promises.follow_clock(self._clock, now):
+            self.publisher.wake(is_awaited=True)
         self._clock = now
 
     def _save(self) -> None:

@@ -1,6 +1,7 @@
 """Asking for bandwidth, and the hosts that share it."""
 
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any
 
 from fastapi import APIRouter, Response
@@ -14,7 +15,7 @@ from wanloom.planner.stored import scaled
 from wanloom.service import bodies as b
 from wanloom.service.controller import Controller
 from wanloom.service.hosts import LEASE_S, REPORT_S
-from wanloom.service.routing import Leader, Named, NotReadyError
+from wanloom.service.routing import Leader, Named, NotReadyError, in_turn
 
 router = APIRouter(prefix="/v1")
 _REFUSED: dict[int | str, dict[str, Any]] = {409: {"model": b.Refusal, "description": "Refused. Nothing changed."}}
@@ -59,7 +60,7 @@ def _describe(
     )
 
 
-def _ask(controller: Controller, body: b.DemandBody, name: str | None, *, dry_run: bool) -> b.DemandAnswer | Response:
+def _ask(controller: Controller, body: b.DemandBody, name: str | None, *, dry_run: bool) -> Response:
     setup = controller.setup
     demand = body.demand(name, needs_matches=bool(setup.inventory) and not setup.confirm_assigned)
     try:
@@ -69,7 +70,10 @@ def _ask(controller: Controller, body: b.DemandBody, name: str | None, *, dry_ru
             raise InputError(*(b.placed(problem, body) for problem in error.problems)) from None
         return JSONResponse(b.Refusal(reason=error.problems[0].message).model_dump(), 409)
     if decision.admitted or decision.carried:
-        return _describe(controller, demand, decision.availability, is_accepted=not dry_run)
+        answer = _describe(controller, demand, decision.availability, is_accepted=not dry_run)
+        return Response(
+            answer.model_dump_json(by_alias=True), 200 if dry_run or name else 201, media_type="application/json"
+        )
     instead = b.Instead(availability=offer.availability if offer else None)
     if offer and offer.share:
         rates = [format_bandwidth(scaled(pair.bandwidth_bps, offer.share)) for pair in demand.pairs]
@@ -83,10 +87,9 @@ def _ask(controller: Controller, body: b.DemandBody, name: str | None, *, dry_ru
     response_model=b.DemandAnswer,
     responses={200: {"model": b.DemandAnswer, "description": "A dry run that would be accepted."}, **_REFUSED},
 )
-def ask_for_bandwidth(controller: Leader, body: b.DemandBody, response: Response, dry_run: bool = False) -> Any:
+async def ask_for_bandwidth(controller: Leader, body: b.DemandBody, dry_run: bool = False) -> Response:
     """The answer comes once the demand is stored. The same request again gets the same answer."""
-    response.status_code = 200 if dry_run else 201
-    return _ask(controller, body, None, dry_run=dry_run)
+    return await in_turn(controller, partial(_ask, controller, body, None, dry_run=dry_run))
 
 
 @router.get("/demands")
@@ -97,23 +100,25 @@ def list_demands(controller: Leader) -> b.Demands:
 
 @router.get("/demands/{name:path}")
 def show_demand(controller: Leader, name: Named) -> b.DemandAnswer:
+    controller.publisher.wake(is_awaited=True)
     return _describe(controller, *controller.promises.certified(name))
 
 
 @router.put("/demands/{name:path}", response_model=b.DemandAnswer, responses=_REFUSED)
-def change_demand(controller: Leader, name: Named, body: b.DemandBody, dry_run: bool = False) -> Any:
+async def change_demand(controller: Leader, name: Named, body: b.DemandBody, dry_run: bool = False) -> Response:
     """The body has all of the new terms. If they are refused, the demand keeps its old ones."""
-    return _ask(controller, body, name, dry_run=dry_run)
+    return await in_turn(controller, partial(_ask, controller, body, name, dry_run=dry_run))
 
 
 @router.delete("/demands/{name:path}", status_code=204)
-def release_demand(controller: Leader, name: Named) -> None:
-    controller.promises.release(name)
+async def release_demand(controller: Leader, name: Named) -> None:
+    await in_turn(controller, partial(controller.promises.release, name))
 
 
 @router.put("/hosts/{name:path}")
 def report_as_host(controller: Leader, name: Named, report: b.HostReport) -> b.HostAnswer:
     """What `wanloom limit` sends. A pair that the plan doesn't have gets no rate and no match."""
+    controller.publisher.wake(is_awaited=True)
     if not (in_force := controller.publisher.in_force):
         raise NotReadyError("there is no plan in force yet")
     parts = []

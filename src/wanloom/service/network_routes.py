@@ -176,6 +176,7 @@ async def follow_rules(
 ) -> b.ChangesAnswer:
     """The writes from the version `since` to the next, waiting up to `wait` seconds for there to be one."""
     _require_target(controller, target)
+    controller.publisher.wake(is_awaited=True)
     earlier = controller.feed.step_after(since)[0]
     if not (later := await awaited(request, lambda: controller.feed.step_after(since)[1], wait)):
         return b.ChangesAnswer(version=since, down=sorted(earlier.down), rounds=[])

@@ -1,10 +1,11 @@
 """The demands that the service has accepted. One request is decided at a time, and stored before it is answered."""
 
+import contextlib
 import hashlib
 import json
 import logging
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, NamedTuple
@@ -103,6 +104,16 @@ class Promises:
                 self._timed[name] = kept.demand
         self.on_change()
 
+    @contextlib.contextmanager
+    def if_free(self) -> Iterator[bool]:
+        """Takes the turn, unless that would mean waiting."""
+        is_free = self._lock.acquire(blocking=False)
+        try:
+            yield is_free
+        finally:
+            if is_free:
+                self._lock.release()
+
     def certified(self, name: str) -> tuple[Demand, float]:
         if not (found := self.planner.certified([name])):
             raise UnknownError(f"there is no demand {quote(name)}")
@@ -154,15 +165,17 @@ class Promises:
         with self._lock:
             return self.planner.adopt(proposed) if network == self.network else 0
 
-    def follow_clock(self, before: datetime, now: datetime) -> None:
-        """Release what has ended, and count it as a change if something has started since `before`."""
+    def follow_clock(self, before: datetime, now: datetime) -> bool:
+        """Release what has ended, and count what has started since `before` as a change. Says if there was any."""
+        is_due = False
         with self._lock:
             for demand in list(self._timed.values()):
                 if demand.end and demand.end <= now:
                     self.planner.release(demand.id)
+                    is_due = True
                 elif demand.start and before < demand.start <= now:
-                    self.revision += 1
-                    self.on_change()
+                    self.revision, is_due = self.revision + 1, True
+        return is_due
 
     def snapshot(self) -> Snapshot:
         with self._lock:

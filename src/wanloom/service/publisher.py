@@ -22,7 +22,8 @@ from wanloom.service.store import Store
 from wanloom.service.workshop import Edition, Workshop, make_edition
 
 log = logging.getLogger("wanloom")
-_RETRY_S = 2
+_LEAST_RETRY_S, _RETRY_S = 0.2, 2
+_PAUSE_S, _LONGEST_LAG_S = 0.1, 60
 
 
 class Published:
@@ -74,23 +75,28 @@ class Publisher:
         self.wake(is_awaited=True)
 
     def run(self) -> None:
-        """Under a stream of requests it rests as long as it works, unless someone waits for a plan."""
         while not self._is_stopping.is_set():
             self._has_work.clear()
             self._is_awaited.clear()
-            began = time.monotonic()
             try:
                 self._catch_up()
                 self.fault = None
-                if self._promises.revision != (self.in_force and self.in_force.edition.revision):
-                    self._is_awaited.wait(0 if self._agent else time.monotonic() - began)
-                else:
-                    self._has_work.wait()
+                self._has_work.wait()
+                if not self._agent:
+                    self._await_a_pause()
             except Exception as error:  # Admission goes on, and this is tried again.
                 if str(error) != self.fault and not self._is_stopping.is_set():
                     log.error("The switches can't follow: %s", error, exc_info=not isinstance(error, WanloomError))
                 self.fault = str(error)
+                self._is_stopping.wait(_LEAST_RETRY_S)
                 self._is_awaited.wait(_RETRY_S)
+
+    def _await_a_pause(self) -> None:
+        """A plan takes a core for a while. In a stream of requests, that is spent only if someone wants it."""
+        deadline, revision = time.monotonic() + _LONGEST_LAG_S, None
+        while revision != (revision := self._promises.revision) and time.monotonic() < deadline:
+            if self._is_awaited.wait(_PAUSE_S):
+                return
 
     def _catch_up(self) -> None:
         unfinished = self._finish_what_the_switches_have()

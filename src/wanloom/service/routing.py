@@ -4,6 +4,7 @@ import asyncio
 import time
 import unicodedata
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Annotated, TypeVar
 
 from fastapi import Depends, Path, Request
@@ -15,6 +16,7 @@ from wanloom.service.store import NotLeadingError
 
 T = TypeVar("T")
 _POLL_S = 0.02
+_DECIDER = ThreadPoolExecutor(1)
 
 
 class NotReadyError(WanloomError):
@@ -43,6 +45,14 @@ async def _leader(request: Request) -> Controller:
 
 Leader = Annotated[Controller, Depends(_leader)]
 Named = Annotated[str, AfterValidator(lambda name: unicodedata.normalize("NFC", name)), Path(min_length=1)]
+
+
+async def in_turn(controller: Controller, decide: Callable[[], T]) -> T:
+    """Handing a decision to a thread costs a third as much again, so that is only done where it may have to wait."""
+    with controller.promises.if_free() as is_free:
+        if is_free and controller.store.term is None:
+            return decide()
+    return await asyncio.get_running_loop().run_in_executor(_DECIDER, decide)
 
 
 async def awaited(request: Request, find: Callable[[], T | None], patience_s: float) -> T | None:

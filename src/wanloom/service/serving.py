@@ -8,6 +8,7 @@ import os
 import secrets
 import socket
 import ssl
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -54,6 +55,7 @@ def serve(setup: Setup, listening: Listening, etcd_urls: Sequence[str], etcd_tls
         if not etcd:
             store = stack.enter_context(contextlib.closing(SqliteStore(setup.folder / "state.sqlite")))
             stack.enter_context(_leading(seat, setup, store))
+        sys.setswitchinterval(0.001)  # A decision needs the interpreter back after each write.
         server = uvicorn.Server(config)
         thread = threading.Thread(target=server.run, args=[[listener]], daemon=True)
         thread.start()

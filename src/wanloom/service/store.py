@@ -61,13 +61,14 @@ class SqliteStore:
     def commit(self, changes: Changes) -> None:
         with self._lock, self._reporting():
             try:
-                self._database.execute("BEGIN IMMEDIATE")
+                if len(changes) > 1:
+                    self._database.execute("BEGIN IMMEDIATE")
                 for key, value in changes.items():
                     if value is None:
                         self._database.execute("DELETE FROM state WHERE key = ?", [key])
                     else:
                         self._database.execute("INSERT OR REPLACE INTO state VALUES (?, ?)", [key, value])
-                self._database.execute("COMMIT")
+                self._database.commit()
             finally:
                 if self._database.in_transaction:
                     self._database.execute("ROLLBACK")

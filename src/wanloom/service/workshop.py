@@ -88,7 +88,7 @@ def _settle_in() -> None:
             parent.join()
         os._exit(0)
 
-    os.nice(10)
+    os.nice(15)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     gc.set_threshold(200_000, 50, 100)
     threading.Thread(target=end_with_parent, daemon=True).start()
