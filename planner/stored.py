@@ -4,9 +4,10 @@ import contextlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
+from wanloom.model.bookings import merged
 from wanloom.model.demand import Demand
 from wanloom.model.network import Network, Tunnel
-from wanloom.model.plan import Plan
+from wanloom.model.plan import NORMAL, PairKey, Plan
 from wanloom.planner.admission import carried_over
 from wanloom.planner.incremental import Planner
 from wanloom.planner.odds import Routing
@@ -162,3 +163,22 @@ def scaled(bps: float, share: float) -> int:
     """Down to three digits, so that it can be asked for as it is printed."""
     whole = int(bps * share)
     return whole if share == 1 else whole - whole % 10 ** max(0, len(str(whole)) - 3)
+
+
+def kept_in(plan: Plan) -> Iterator[Kept]:
+    """The demands that a plan admits or carries, bookings included."""
+    whole = merged(plan)
+
+    def named(key: PairKey, table: int) -> list[Any]:
+        own = ((whole.tunnels[name], bps) for name, bps in whole.reservations(key, table).items())
+        return [[list(tunnel.sites), list(tunnel.links), round(bps)] for tunnel, bps in own]
+
+    for demand in (demand for demand in whole.demands if demand.admitted):
+        routings = [
+            {
+                "normal": named(key, NORMAL),
+                "changes": [[sorted(whole.down_by_table[n]), named(key, n)] for n in whole.changes_by_pair[key]],
+            }
+            for key in (PairKey(demand.id, index) for index in range(len(demand.pairs)))
+        ]
+        yield Kept(demand.asked(), routings)

@@ -125,10 +125,27 @@ TESTBED = [
 
 @pytest.mark.parametrize(
     "command",
-    ["run", "plan", "check", "compile", "rules", "verify", "apply", "update", "agent", "compare", "simulate", *TESTBED],
+    [
+        "run",
+        "plan",
+        "check",
+        "compile",
+        "rules",
+        "verify",
+        "apply",
+        "update",
+        "agent",
+        "serve",
+        "limit",
+        "compare",
+        "simulate",
+        *TESTBED,
+    ],
 )
 def test_every_command_has_an_example_and_its_flags_are_documented(command):
     text = cli(*command.split(), "--help", env={**os.environ, "COLUMNS": "200", "TERM": "dumb"}).stdout
     assert f"Example: wanloom {command}" in text
-    manual = "".join((ROOT / f"docs/{page}.md").read_text() for page in ("commands", "testbed", "studies", "operating"))
+    manual = "".join(
+        (ROOT / f"docs/{page}.md").read_text() for page in ("commands", "testbed", "studies", "operating", "service")
+    )
     assert [flag for flag in re.findall(r"--[a-z-]+", text) if flag not in manual] == []

@@ -9,6 +9,7 @@ import wanloom
 from tests.live import on_both
 from tests.operating import empty_switches, eventually
 from tests.serving import TRIANGLE, Service, etcd
+from tests.support import demand
 from wanloom.compiler.bundle import read_bundle
 from wanloom.compiler.p4.entries import checked
 from wanloom.formats.inventory_file import read_inventory
@@ -150,3 +151,17 @@ def test_another_controller_can_follow_the_feed(on, tmp_path):
         follow(version)
         assert net.ways(tmp_path / "served", "db") == {("A-C B-C", "reserved")}
         assert service.http.get("/v1/rules/changes", params={"since": "nothing"}).status_code == 410
+
+
+@pytest.mark.ovs
+def test_a_new_service_takes_over_the_promises_that_were_applied_by_hand(tmp_path):
+    wan = read_bundle(blank(tmp_path)).plan.network
+    folder = wanloom.compile_bundle(wanloom.plan(wan, [demand("old", "A", "B", 6, 0.9999)]), tmp_path / "out").folder
+    with empty_switches(folder, "ovs", tmp_path) as net:
+        net.apply(folder)
+        with Service(tmp_path, "--inventory", net.inventory) as service:
+            assert installed(service, "old")
+            assert service.ask("new").json()["errors"][0]["field"] == "match"
+            assert service.ask("new", match="dst=192.0.2.0/24").status_code == 201
+            assert installed(service, "new")
+        assert not net.strays(folder)

@@ -10,7 +10,7 @@ from typing import Annotated, Literal, NamedTuple, Self, get_args
 from pydantic import AfterValidator, Field, model_validator
 
 from wanloom.model.match import Alternative, format_match, parse_match
-from wanloom.model.record import Bps, Milliseconds, Moment, Name, Probability, Record
+from wanloom.model.record import Bps, Milliseconds, Moment, Name, Probability, Record, UniqueName
 
 LATENCY_TOLERANCE_MS = 1e-9  # Sums of decimal fractions aren't exact in binary.
 
@@ -86,7 +86,7 @@ class Demand(Record):
     anything; the others share what is left.
     """
 
-    id: Name
+    id: UniqueName
     traffic_class: TrafficClass = Field(default="guaranteed", alias="class")
     required_availability: Probability
     price: float | None = Field(default=None, ge=0)

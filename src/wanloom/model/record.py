@@ -50,6 +50,8 @@ def in_utc(moment: datetime) -> datetime:
 
 Moment = Annotated[datetime, AfterValidator(in_utc)]
 Name = Annotated[str, AfterValidator(clean_name)]
+UniqueName = Annotated[str, AfterValidator(clean_name.__wrapped__)]
+"""One that is seldom said again, such as those that pass through the service."""
 Probability = Annotated[float, Field(ge=0, le=1, strict=True)]
 Bps = Annotated[
     float,

@@ -11,7 +11,7 @@ from wanloom.errors import InputError, Problem
 from wanloom.formats.demands_file import VALUE_PARSERS, demand_of, pairs_of
 from wanloom.model.demand import Demand, TrafficClass
 from wanloom.model.quantities import MAX_BPS
-from wanloom.model.record import MAX_NAME_LENGTH, Name
+from wanloom.model.record import MAX_NAME_LENGTH, UniqueName
 
 MOST_PAIRS, LONGEST_TEXT = 100, 4000
 
@@ -33,7 +33,7 @@ def _cell(column: str, example: str, *, may_be_number: bool = False) -> Any:
     return BeforeValidator(convert), WithJsonSchema({"type": kinds, "examples": [example]})
 
 
-Id = Annotated[Name, Field(min_length=1, max_length=MAX_NAME_LENGTH)]
+Id = Annotated[UniqueName, Field(min_length=1, max_length=MAX_NAME_LENGTH)]
 Bps = Annotated[float, Field(ge=0, le=MAX_BPS)]
 
 

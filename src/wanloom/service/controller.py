@@ -10,12 +10,15 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from wanloom.compiler.compilation import PLAN_FILE
 from wanloom.compiler.settings import Settings
 from wanloom.errors import CheckError, WanloomError, counted
+from wanloom.formats.plan_file import read_plan
 from wanloom.model.inventory import Inventory
 from wanloom.model.network import Network
 from wanloom.runtime.agent import Supervisor
 from wanloom.runtime.results import AgentStatus, Event
+from wanloom.service import records
 from wanloom.service.feed import Feed
 from wanloom.service.hosts import Hosts
 from wanloom.service.links import History, Links, affected
@@ -50,8 +53,6 @@ class Controller:
     def __init__(self, stack: contextlib.ExitStack, setup: Setup, store: Store, workshop: Workshop) -> None:
         self.setup, self.store, self.workshop = setup, store, workshop
         stored = store.load()
-        self.history, self.links = History(store, stored), Links(store, stored)
-        self.promises = Promises(store, stored, setup.network, setup.options, self.history.watched_s)
         self.feed, self.hosts = Feed(), Hosts()
         self._agent: Supervisor | None = None
         if setup.inventory:
@@ -59,6 +60,11 @@ class Controller:
             self._agent = stack.enter_context(
                 supervisor(setup.inventory, setup.folder, store, stored, self._hear, **choices)
             )
+        if self._agent and (applied := self._agent.record.current) and records.NETWORK not in stored:
+            store.commit(stored := records.taken_over(read_plan(applied / PLAN_FILE)))
+            log.info("Took over the %s that the switches hold.", counted(len(stored) - 1, "demand"))
+        self.promises, self.links = Promises(store, stored, setup.network, setup.options), Links(store, stored)
+        self.history = History(store, stored, set(self.promises.orders.values()))
         parts = workshop, self.feed, self.hosts, self._agent
         self.publisher = Publisher(
             self.promises, store, stored, setup.folder / "bundles", parts, (setup.targets, setup.settings)
@@ -124,11 +130,10 @@ class Controller:
     def _tick(self) -> None:
         if self._must_count.is_set() and (in_force := self.publisher.in_force):
             self._must_count.clear()
-            edition, arrivals = in_force.edition, self.promises.arrivals.copy()
+            present, orders = in_force.edition.present, self.promises.orders.copy()
             down = self.links.down & frozenset(self.promises.network.link_by_name)
             unserved = affected(in_force.plan, down).unserved if down else []
-            booked = edition.grants_by_demand.keys() - edition.present
-            self.history.note(*({arrivals[n].order for n in names if n in arrivals} for names in (unserved, booked)))
+            self.history.note(*({orders[name] for name in names if name in orders} for names in (present, unserved)))
         now = datetime.now(UTC)
         if self.promises.follow_clock(self._clock, now):
             self.publisher.wake(is_awaited=True)
@@ -136,7 +141,7 @@ class Controller:
 
     def _save(self) -> None:
         self.hosts.forget_the_absent()
-        self.history.save({arrival.order for arrival in self.promises.arrivals.copy().values()})
+        self.history.save(set(self.promises.orders.copy().values()))
 
     def _reschedule(self) -> None:
         snapshot, began = self.promises.snapshot(), time.monotonic()

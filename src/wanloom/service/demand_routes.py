@@ -1,6 +1,5 @@
 """Asking for bandwidth, and the hosts that share it."""
 
-from datetime import UTC, datetime
 from functools import partial
 from typing import Any
 
@@ -30,9 +29,7 @@ def _describe(
         for each in (publisher.latest, publisher.in_force)
     )
     grants = latest.grants_by_demand.get(demand.id, ()) if latest else ()
-    arrival = (
-        controller.promises.arrivals.get(demand.id) if is_accepted and demand.holds_at(datetime.now(UTC)) else None
-    )
+    order = controller.promises.orders.get(demand.id, 0) if is_accepted else 0
     is_promise, is_planned = demand.traffic_class == "guaranteed", bool(in_force and demand.id in in_force.present)
     pairs = [
         b.PairAnswer(
@@ -55,8 +52,8 @@ def _describe(
         end=demand.end,
         pairs=pairs,
         installed=is_planned and bool(controller.setup.inventory),
-        served=controller.history.is_served(arrival) if arrival and is_planned else None,
-        achieved_availability=controller.history.achieved(arrival) if arrival and is_promise else None,
+        served=controller.history.is_served(order) if is_planned else None,
+        achieved_availability=controller.history.achieved(order) if is_promise else None,
     )
 
 

@@ -3,7 +3,7 @@
 import json
 import threading
 import time
-from collections.abc import Callable, Collection, Mapping, Set
+from collections.abc import Callable, Collection, Iterable, Mapping, Set
 from typing import NamedTuple
 
 from wanloom.model.plan import BANDWIDTH_TOLERANCE, NORMAL, PairKey, Plan
@@ -67,51 +67,51 @@ class Links:
 
 
 class History:
-    """Its clock runs only while a leader watches, so time that no one saw counts neither for nor against."""
+    """Its clock runs only while a leader watches, so time that no one saw counts neither for nor against.
 
-    def __init__(self, store: Store, stored: Mapping[str, str]) -> None:
+    A demand is known by its place in the order of arrival, as its id may be used again.
+    """
+
+    def __init__(self, store: Store, stored: Mapping[str, str], orders: Collection[int]) -> None:
         last = json.loads(stored.get(records.HISTORY, "{}"))
-        arrivals = (json.loads(text)["watched_s"] for key, text in stored.items() if key.startswith(records.DEMAND))
         self._store = store
-        self._zero: float = time.monotonic() - max([last.get("watched_s", 0), *arrivals])
         self._lock = threading.Lock()
-        self._counted_to = self.watched_s()
-        # Both are by a demand's place in the order of arrival, as an id may be used again.
-        self._outage_s: dict[int, float] = {int(order): s for order, s in last.get("outage_s", {}).items()}
-        self._booked_s: dict[int, float] = {int(order): s for order, s in last.get("booked_s", {}).items()}
+        self._counted_to: float = last.get("watched_s", 0)
+        self._zero = time.monotonic() - self._counted_to
+        self._since_s: dict[int, float] = {int(n): s for n, s in last.get("since_s", {}).items() if int(n) in orders}
+        self._outage_s: dict[int, float] = {int(n): s for n, s in last.get("outage_s", {}).items() if int(n) in orders}
         self._unserved: Collection[int] = ()
-        self._booked: Collection[int] = ()
 
-    def watched_s(self) -> float:
-        return time.monotonic() - self._zero
-
-    def note(self, unserved: Collection[int], booked: Collection[int]) -> None:
-        """From now on these are not served, and those have yet to start."""
+    def note(self, in_force: Iterable[int], unserved: Collection[int]) -> None:
         with self._lock:
             self._count()
-            self._unserved, self._booked = unserved, booked
+            self._unserved = unserved
+            for order in in_force:
+                self._since_s.setdefault(order, self._counted_to)
 
-    def is_served(self, arrival: records.Arrival) -> bool:
-        return arrival.order not in self._unserved
+    def is_served(self, order: int) -> bool:
+        return order not in self._unserved
 
-    def achieved(self, arrival: records.Arrival) -> float:
+    def achieved(self, order: int) -> float | None:
+        """The share of the time since it came into force that it was served."""
         with self._lock:
-            more_s = (now := self.watched_s()) - self._counted_to
-            outage_s = self._outage_s.get(arrival.order, 0) + more_s * (arrival.order in self._unserved)
-            held_s = now - arrival.watched_s - self._booked_s.get(arrival.order, 0)
-        return max(0, 1 - outage_s / held_s) if held_s > 0 else float(not outage_s)
+            if order not in self._since_s:
+                return None
+            now = time.monotonic() - self._zero
+            outage_s = self._outage_s.get(order, 0) + (now - self._counted_to) * (order in self._unserved)
+            return max(0, 1 - outage_s / (now - self._since_s[order])) if outage_s else 1
 
-    def save(self, present: Set[int]) -> None:
+    def save(self, orders: Set[int]) -> None:
+        """Those that are not among `orders` are forgotten."""
         with self._lock:
             self._count()
-            for times in (self._outage_s, self._booked_s):
-                for order in times.keys() - present:
+            for times in (self._since_s, self._outage_s):
+                for order in times.keys() - orders:
                     del times[order]
-            text = json.dumps({"watched_s": self._counted_to, "outage_s": self._outage_s, "booked_s": self._booked_s})
+            text = json.dumps({"watched_s": self._counted_to, "since_s": self._since_s, "outage_s": self._outage_s})
         self._store.commit({records.HISTORY: text})
 
     def _count(self) -> None:
-        more_s, self._counted_to = (now := self.watched_s()) - self._counted_to, now
-        for times, orders in ((self._outage_s, self._unserved), (self._booked_s, self._booked)):
-            for order in orders:
-                times[order] = times.get(order, 0) + more_s
+        more_s, self._counted_to = (now := time.monotonic() - self._zero) - self._counted_to, now
+        for order in self._unserved:
+            self._outage_s[order] = self._outage_s.get(order, 0) + more_s

@@ -39,6 +39,8 @@ async def _current(request: Request, controller: Controller) -> Published:
     def find() -> Published | None:
         if (latest := publisher.latest) and latest.edition.revision >= revision:
             return latest
+        if publisher.fault and publisher.failed_revision >= revision:
+            raise NotReadyError(publisher.fault)
         publisher.wake(is_awaited=True)
         return None
 

@@ -17,7 +17,6 @@ from wanloom.model.network import Network
 from wanloom.planner.incremental import Decision
 from wanloom.planner.stored import Kept, Offer, StoredPlanner
 from wanloom.service import records
-from wanloom.service.records import Arrival
 from wanloom.service.store import Store
 
 log = logging.getLogger("wanloom")
@@ -42,35 +41,28 @@ class Snapshot:
     text_by_key: Mapping[str, str]
 
     def planner(self, **more: Any) -> StoredPlanner:
-        kept = (each for each, _ in records.demands_in(self.text_by_key))
+        kept = records.demands_in(self.text_by_key).values()
         return StoredPlanner(self.network, kept, lambda _: None, **self.options, **more)
 
 
 class Promises:
-    """`revision` counts the changes of this run. `watched_s` is the clock of the demands' history."""
+    """`revision` counts the changes of this run. `orders` has each demand's place in the order of arrival."""
 
-    def __init__(
-        self,
-        store: Store,
-        stored: Mapping[str, str],
-        network: Network,
-        options: Mapping[str, Any],
-        watched_s: Callable[[], float],
-    ) -> None:
+    def __init__(self, store: Store, stored: Mapping[str, str], network: Network, options: Mapping[str, Any]) -> None:
         self.revision = 1
         self.on_change: Callable[[], None] = lambda: None
-        self._store, self._options, self._watched_s = store, options, watched_s
+        self._store, self._options = store, options
         self._lock = threading.RLock()
         self._text_by_key = {key: text for key, text in stored.items() if key.startswith(records.DEMAND)}
         found = records.demands_in(self._text_by_key)
-        self.arrivals = {kept.demand.id: arrival for kept, arrival in found}
-        self._next_order = max((arrival.order for arrival in self.arrivals.values()), default=0) + 1
+        self.orders = {kept.demand.id: order for order, kept in found.items()}
+        self._next_order = max(found, default=0) + 1
         self._agreed_in: dict[str, int] = {}
-        self._timed = {kept.demand.id: kept.demand for kept, _ in found if kept.demand.start or kept.demand.end}
+        self._timed = {kept.demand.id: kept.demand for kept in found.values() if kept.demand.start or kept.demand.end}
         self._digest = hashlib.sha256(network.model_dump_json().encode()).hexdigest()
         last = json.loads(stored.get(records.NETWORK, "{}"))
         self.network = Network.model_validate(last["network"]) if last else complete_network(network, [])
-        self.planner = StoredPlanner(self.network, (kept for kept, _ in found), self._keep, **options)
+        self.planner = StoredPlanner(self.network, found.values(), self._keep, **options)
         if last.get("digest") != self._digest:
             try:
                 self.replace_network(network)
@@ -79,9 +71,9 @@ class Promises:
                 self._digest = last["digest"]
 
     def _keep(self, changes: Mapping[str, Kept | None], also: Mapping[str, str] | None = None) -> None:
-        fresh = Arrival(self._next_order, self._watched_s())
+        fresh = self._next_order
         texts = {
-            records.DEMAND + name: records.demand_text(kept, self.arrivals.get(name, fresh)) if kept else None
+            records.DEMAND + name: records.demand_text(kept, self.orders.get(name, fresh)) if kept else None
             for name, kept in changes.items()
         }
         self._store.commit(
@@ -92,11 +84,11 @@ class Promises:
             if not kept or not (kept.demand.start or kept.demand.end):
                 self._timed.pop(name, None)
             if not kept:
-                for table in (self.arrivals, self._agreed_in):
+                for table in (self.orders, self._agreed_in):
                     table.pop(name, None)
                 del self._text_by_key[records.DEMAND + name]
                 continue
-            self.arrivals.setdefault(name, fresh)
+            self.orders.setdefault(name, fresh)
             self._text_by_key[records.DEMAND + name] = texts[records.DEMAND + name] or ""
             if kept.demand != self.planner.demand(name):
                 self._agreed_in[name] = self.revision
@@ -154,9 +146,7 @@ class Promises:
                 raise CheckError("\n".join(problem.message for problem in error.problems)) from None
             moved = {name: kept for name, kept in planner.kept().items() if kept != before[name]}
             if not dry_run:
-                text = json.dumps(
-                    {"network": network.model_dump(mode="json", exclude_none=True), "digest": self._digest}
-                )
+                text = records.network_text(network, self._digest)
                 self._keep(moved, {records.NETWORK: text})
                 self.network, self.planner = network, planner
             return list(moved)

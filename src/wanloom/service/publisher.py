@@ -53,6 +53,7 @@ class Publisher:
     ) -> None:
         self.latest: Published | None = None
         self.in_force: Published | None = None
+        self.failed_revision = 0
         self.fault: str | None = None
         self.on_change: Callable[[], None] = lambda: None
         self._promises, self._store, self._folder, self._compiling = promises, store, folder, compiling
@@ -122,7 +123,12 @@ class Publisher:
 
     def _make(self, previous: Path | None) -> None:
         folder, stale = self._folder / str(next(self._numbers)), self.latest
-        edition = self._workshop.run(make_edition, self._promises.snapshot(), previous, folder, *self._compiling)
+        snapshot = self._promises.snapshot()
+        try:
+            edition = self._workshop.run(make_edition, snapshot, previous, folder, *self._compiling)
+        except Exception:
+            self.failed_revision = snapshot.revision
+            raise
         self.latest = Published(edition)
         if stale and stale is not self.in_force:
             shutil.rmtree(stale.edition.folder, ignore_errors=True)
