@@ -9,6 +9,7 @@ demo: packages .venv/wanloom-installed
 
 test: lint .venv/ryu-installed
 	@sh scripts/install-packages.sh etcd-server nftables openssl
+	@$(BIN)/python -m compileall -q src/wanloom bmv2_testbed compiler planner  # The tests start it hundreds of times.
 	$(BIN)/pytest -q -n auto -m 'not ovs and not bmv2'
 	$(BIN)/pytest -q -n 2 -m 'ovs or bmv2'
 	sh scripts/test-install.sh

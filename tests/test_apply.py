@@ -64,6 +64,8 @@ def test_a_bundle_is_installed_once_and_drift_is_found_and_mended_beside_other_r
         assert [s.faults for s in LiveVerifier(opened, wan).run([], silent)] == [[]]
         if on == "ovs":
             assert "meter:7,ct(commit),group:7" in ofctl(wan, "Oslo", "dump-flows", "table=9")
+            ofctl(wan, "Bergen", "del-flows")
+            assert all(change.startswith("+ flow") for change in net.apply(bundle).changes["Bergen"])
 
 
 @pytest.mark.ovs

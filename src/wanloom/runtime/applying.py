@@ -1,5 +1,6 @@
 """`apply`: find out what the switches hold, and take them from there to a bundle."""
 
+import contextlib
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from pathlib import Path
 from wanloom.compiler.book import ADMITTING
 from wanloom.compiler.bundle import Bundle, read_bundle
 from wanloom.compiler.transition import NEW, OLD, Layer, first_clash
-from wanloom.errors import CheckError, SwitchError, counted
+from wanloom.errors import CheckError, InputError, SwitchError, counted
 from wanloom.model.inventory import P4_TARGET
 from wanloom.planner.updates import describe_overload
 from wanloom.progress import Progress, silent
@@ -58,8 +59,11 @@ class Application:
         other = (pending if self._side == OLD else record.current) if self._is_resumed else previous or record.current
         earlier = read_bundle(other) if other and other.name != name else None
         self._is_recorded = bool(other) and (not earlier or name_of(earlier) == name)
-        self._other = Deployment(earlier, fleet.inventory) if earlier and not self._is_recorded else None
-        self._confirmed = previous is None and bool(record.current)
+        self._other = None
+        # The inventory may have lost a site since, or have another target.
+        with contextlib.suppress(*[InputError] * may.overwrite):
+            self._other = Deployment(earlier, fleet.inventory) if earlier and not self._is_recorded else None
+        self._confirmed = previous is None and (self._is_recorded or bool(self._other))
         if self._other and (setting := self.goal.settings.misfit_with(self._other.settings)) and not may.overwrite:
             raise CheckError(f"the setting {setting} differs from that of the rules on the switches; {self._mend()}")
         self._sites = list(dict.fromkeys([*self.goal.sites, *(self._other.sites if self._other else ())]))
@@ -77,6 +81,8 @@ class Application:
         self._progress("Reading the switches", 0, 1)
         for deployment in filter(None, (self._other, self.goal)):
             self._fleet.enlist(deployment)
+        for site in self._other.sites if self._other else self.goal.sites if self._is_recorded else ():
+            self._fleet.switches[site].has_had_rules = True
         try:
             self._fleet.each(
                 lambda site: self._fleet.open(

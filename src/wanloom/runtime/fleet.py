@@ -65,7 +65,7 @@ class Fleet:
         switch = self.switches[site]
         try:
             switch.connect()
-            if faults := list(deployment.mismatches(site, switch.driver.identity())) or switch.read().obstacles[:3]:
+            if faults := list(deployment.mismatches(site, switch.driver.identity())) or switch.read()[:3]:
                 raise SwitchError("\n".join(f"site {site}: {fault}" for fault in faults))
         except BaseException:
             switch.disconnect()

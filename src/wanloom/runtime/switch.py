@@ -4,12 +4,12 @@ import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 
-from wanloom.compiler.book import RuleBook, RuleSet
+from wanloom.compiler.book import RuleBook, RuleSet, keyed
 from wanloom.compiler.compilation import TARGETS
 from wanloom.compiler.settings import Settings
 from wanloom.errors import MissingToolError, SwitchError
 from wanloom.model.inventory import Access
-from wanloom.runtime.drivers import Change, Context, Driver, Fence, Holdings
+from wanloom.runtime.drivers import Change, Context, Driver, Fence
 
 
 def difference(book: RuleBook, held: RuleSet, wanted: RuleSet) -> list[Change]:
@@ -40,7 +40,7 @@ class Switch:
         self.id = switch_id
         self.book = TARGETS[access.target].book(access.site, settings)
         self.rules: RuleSet = {}
-        self.obstacles: Sequence[str] = ()
+        self.has_had_rules = False
         self.written: list[Change] = []
         """Since someone last emptied this list."""
         self.on_news: Callable[[], None] = lambda: None
@@ -74,10 +74,15 @@ class Switch:
         if driver:
             driver.close()
 
-    def read(self) -> Holdings:
-        holdings = self.driver.read()
-        self.rules, self.obstacles = holdings.rules, holdings.obstacles
-        return holdings
+    def read(self) -> Sequence[str]:
+        """Gives the obstacles. Until a switch has had wanloom's rules, whatever is in its ranges is someone else's."""
+        found = self.driver.read()
+        self.rules = found.rules | keyed(found.orphans if self.has_had_rules else ())
+        strangers = () if self.has_had_rules else found.orphans
+        mends = (
+            f"{each} is someone else's, in wanloom's range; compile with --{each.kind[:-1]}-ids" for each in strangers
+        )
+        return [*found.obstacles, *mends]
 
     def difference(self, wanted: RuleSet) -> list[Change]:
         return difference(self.book, self.rules, wanted)

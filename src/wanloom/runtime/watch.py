@@ -112,7 +112,7 @@ class Watch:
 
     def _serve(self, site: str) -> None:
         switch = self._fleet.switches[site]
-        switch.on_news = self._alarms[site].set
+        switch.on_news, switch.has_had_rules = self._alarms[site].set, True
         while not self._is_stopping:
             try:
                 self._fleet.open(site, self.deployment)

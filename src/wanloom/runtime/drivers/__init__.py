@@ -2,7 +2,7 @@
 
 import ssl
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
@@ -42,10 +42,14 @@ class Identity:
 
 @dataclass(frozen=True)
 class Holdings:
-    """wanloom's rules on a switch, and others' that are in their way."""
+    """wanloom's rules on a switch, and others' that are in their way.
+
+    `orphans` are groups and meters in wanloom's ranges, on a switch that has none of its flows.
+    """
 
     rules: RuleSet
-    obstacles: Sequence[str] = field(default_factory=list)
+    obstacles: Sequence[str] = ()
+    orphans: Sequence[Rule] = ()
 
 
 class Count(NamedTuple):

@@ -9,7 +9,6 @@ from wanloom.runtime.drivers import Holdings
 
 
 def sorted_out(found: Iterable[OpenFlowRule], settings: Settings) -> Holdings:
-    """Until a switch has a flow with wanloom's cookie, whatever is in wanloom's ranges is someone else's."""
     own: list[OpenFlowRule] = []
     in_range: list[OpenFlowRule] = []
     obstacles = []
@@ -22,6 +21,4 @@ def sorted_out(found: Iterable[OpenFlowRule], settings: Settings) -> Holdings:
             obstacles.append(f"{rule} is someone else's, in one of wanloom's tables; compile with --first-table")
         elif (rule.table, rule.priority) == (settings.entry_table, settings.entry_priority):
             obstacles.append(f"{rule} is someone else's, at wanloom's priority; compile with --entry-priority")
-    if not own:
-        obstacles += (f"{r} is someone else's, in wanloom's range; compile with --{r.kind[:-1]}-ids" for r in in_range)
-    return Holdings(keyed(own, in_range if own else ()), obstacles)
+    return Holdings(keyed(own, in_range), obstacles) if own else Holdings({}, obstacles, in_range)
