@@ -30,13 +30,6 @@ Keep = Callable[[Mapping[str, Kept | None]], None]
 """Stores these demands, and forgets those that are None. If it raises, the change doesn't happen."""
 
 
-class Offer(NamedTuple):
-    """What would be admitted instead: this share of the bandwidth at the target, or all of it at a lower target."""
-
-    share: float | None
-    availability: float | None
-
-
 class StoredPlanner(Planner):
     """Raises CheckError if the network can't keep the promises in `kept`. `earlier` lends its matches and names."""
 
@@ -74,28 +67,41 @@ class StoredPlanner(Planner):
         with self._lock:
             return {name: self._as_kept(demand) for name, demand in self._demands.items()}
 
-    def offer(self, demand: Demand) -> Offer:
-        """For a demand that was refused. Each figure was tried, though without moving others, so more may fit."""
+    def offers(self, demand: Demand) -> list[Demand]:
+        """For a demand that was refused: less bandwidth, a lower target, or if neither is enough, both.
 
-        def fits(share: float, target: float) -> bool:
+        Each was tried, though without moving others, so a little more may fit.
+        """
+
+        def tried(share: float, target: float) -> Demand | None:
             pairs = (
-                pair.model_copy(update={"bandwidth_bps": scaled(pair.bandwidth_bps, share)}) for pair in demand.pairs
+                each.model_copy(update={"bandwidth_bps": _scaled(each.bandwidth_bps, share)}) for each in demand.pairs
             )
             lesser = demand.model_copy(update={"pairs": tuple(pairs), "required_availability": target})
             mark = self._book.mark()
             is_placed = all(pair.bandwidth_bps for pair in lesser.pairs) and self._search.put(lesser, Terms())
             self._book.roll_back(mark)
-            return is_placed
+            return lesser if is_placed else None
 
+        def most_bandwidth(target: float) -> Demand | None:
+            low, high = least, 1.0
+            found = tried(low, target)
+            while found and high - low > least:
+                better = tried(middle := (low + high) / 2, target)
+                found, low, high = (better, middle, high) if better else (found, low, middle)
+            return found
+
+        def best_target(share: float) -> Demand | None:
+            lower = [each for each in _LOWER_TARGETS if each < demand.required_availability]
+            lowest = tried(share, lower[-1]) if lower else None
+            return lowest and next(filter(None, (tried(share, each) for each in lower[:-1])), lowest)
+
+        least = 0.5**_HALVINGS
         with self._lock, self._trying(demand):
-            target, low, high = demand.required_availability, 0.5**_HALVINGS, 1.0
-            has_room = fits(low, target)
-            while has_room and high - low > 0.5**_HALVINGS:
-                middle = (low + high) / 2
-                low, high = (middle, high) if fits(middle, target) else (low, middle)
-            lower = [each for each in _LOWER_TARGETS if each < target]
-            best = next(each for each in lower if fits(1, each)) if lower and fits(1, lower[-1]) else None
-            return Offer(low if has_room else None, best)
+            found = [most_bandwidth(demand.required_availability), best_target(1)]
+            if not any(found) and (small := best_target(least)):
+                found = [most_bandwidth(small.required_availability)]
+            return list(filter(None, found))
 
     @contextlib.contextmanager
     def _trying(self, demand: Demand) -> Iterator[None]:
@@ -159,7 +165,7 @@ class StoredPlanner(Planner):
         return Routing(reservations(stored["normal"]), {number: reservations(own) for number, own in tables if number})
 
 
-def scaled(bps: float, share: float) -> int:
+def _scaled(bps: float, share: float) -> int:
     """Down to three digits, so that it can be asked for as it is printed."""
     whole = int(bps * share)
     return whole if share == 1 else whole - whole % 10 ** max(0, len(str(whole)) - 3)

@@ -1,6 +1,7 @@
 """The service's API."""
 
 import contextlib
+import random
 import socket
 import ssl
 import time
@@ -64,10 +65,14 @@ def test_a_demand_is_admitted_with_its_certificate_and_asking_again_is_safe(serv
 
 def test_a_refusal_offers_what_would_be_admitted_and_a_refused_change_keeps_the_promise(service):
     refused = service.ask("big", "15 Gbps", "99.99%")
-    assert (refused.status_code, refused.json()["instead"]) == (409, {"bandwidth": "9.92 Gbps", "availability": 0.99})
+    offers = [{"bandwidth": "9.92 Gbps", "availability": 0.9999}, {"bandwidth": "15 Gbps", "availability": 0.99}]
+    assert (refused.status_code, refused.json()["instead"]) == (409, offers)
+    assert service.ask("big", "25 Gbps", "99.999%").json()["instead"] == [
+        {"bandwidth": "10 Gbps", "availability": 0.9999}
+    ]
     assert service.ask("big", "9.92 Gbps", "99.99%", query="?dry_run=true").status_code == 200
     assert service.ask("big", "15 Gbps", 0.99).status_code == 201
-    assert service.ask("big", "25 Gbps", method="PUT").json()["instead"]["bandwidth"] == "20 Gbps"
+    assert service.ask("big", "25 Gbps", method="PUT").json()["instead"][0]["bandwidth"] == "20 Gbps"
     assert service.plan().demands[0].bandwidth_bps == 15e9
     assert service.ask("big", "2 Gbps", method="PUT").status_code == 200
     assert service.plan().demands[0].bandwidth_bps == 2e9
@@ -222,6 +227,29 @@ def test_no_generated_request_gets_a_500_or_an_answer_that_the_schema_lacks(tmp_
                 ):  # An operation with no input has no wrong one.
                     answers()
         assert 'route="/v1/demands",status="422"' in service.http.get("/metrics").text
+
+
+def test_odd_but_well_formed_requests_get_no_500_and_leave_a_sound_plan(service):
+    chance = random.Random(0)
+    choices = {
+        "bandwidth": ["1 bps", "0.4 bps", "999 bps", "3 Gbps", "11 Gbps", "1000 Tbps", "1,5 Gbps"],
+        "availability": [0, 1, "100%", "99.9999999999999999%", 0.5, "99.9%", 1e-300],
+        "class": [None, None, "background", "interactive"],
+        "reverse_bandwidth": [None, None, "0 bps", "1 Gbps"],
+        "match": [None, None, "dst=0.0.0.0/0", "dst=::/0 dscp=63", "dport=0", "dst=10.2.0.1", "proto=icmp or proto=58"],
+        "start": [None, None, None, "0001-01-01T00:00:00Z", "9999-12-31T23:59:58Z", "1969-12-31", after(500)],
+        "end": [None, None, "9999-12-31T23:59:59Z", "9999-12-31T23:59:59-12:00", after(900)],
+        "price": [None, 0, 1e308, "$5"],
+        "refund": [None, 0, 1, "<99%: 10%; <90%: 100%"],
+        "avoid": [[], [], ["C"], ["A-B"], ["A-B", "A-C"]],
+    }
+    for number in range(300):
+        terms, method = {key: chance.choice(own) for key, own in choices.items()}, chance.choice(["POST", "PUT"])
+        answer = service.ask(f"d{chance.randrange(12)}", src="A", dst=chance.choice("BC"), method=method, **terms)
+        assert answer.status_code in (200, 201, 404, 409, 422), (terms, answer.text)
+        service.http.delete(f"/v1/demands/d{chance.randrange(60)}")
+        if number % 50 == 49:
+            assert service.plan()
 
 
 def test_it_makes_a_token_serves_tls_and_keeps_its_folder_to_itself(tmp_path):

@@ -169,16 +169,16 @@ class Demands(BaseModel):
 
 
 class Instead(BaseModel):
-    """Each was tried by itself: so much for each pair at the same target, or that target at the same bandwidth."""
+    """Terms that would be admitted. With several pairs, there is a bandwidth for each."""
 
-    bandwidth: list[str] | str | None = None
-    availability: float | None = None
+    bandwidth: list[str] | str
+    availability: float
 
 
 class Refusal(BaseModel):
     admitted: Literal[False] = False
     reason: str
-    instead: Instead = Instead()
+    instead: list[Instead] = []
 
 
 class LinkAnswer(BaseModel):

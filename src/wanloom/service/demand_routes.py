@@ -10,7 +10,6 @@ from wanloom.errors import InputError
 from wanloom.model.demand import DSCP_BY_CLASS, Demand
 from wanloom.model.plan import PairKey
 from wanloom.model.quantities import format_bandwidth
-from wanloom.planner.stored import scaled
 from wanloom.service import bodies as b
 from wanloom.service.controller import Controller
 from wanloom.service.hosts import LEASE_S, REPORT_S
@@ -61,7 +60,7 @@ def _ask(controller: Controller, body: b.DemandBody, name: str | None, *, dry_ru
     setup = controller.setup
     demand = body.demand(name, needs_matches=bool(setup.inventory) and not setup.confirm_assigned)
     try:
-        decision, offer = controller.promises.ask(demand, is_change=name is not None, dry_run=dry_run)
+        decision, offers = controller.promises.ask(demand, is_change=name is not None, dry_run=dry_run)
     except InputError as error:
         if not all(problem.code == "overlapping-match" for problem in error.problems):
             raise InputError(*(b.placed(problem, body) for problem in error.problems)) from None
@@ -71,10 +70,10 @@ def _ask(controller: Controller, body: b.DemandBody, name: str | None, *, dry_ru
         return Response(
             answer.model_dump_json(by_alias=True), 200 if dry_run or name else 201, media_type="application/json"
         )
-    instead = b.Instead(availability=offer.availability if offer else None)
-    if offer and offer.share:
-        rates = [format_bandwidth(scaled(pair.bandwidth_bps, offer.share)) for pair in demand.pairs]
-        instead.bandwidth = rates if len(rates) > 1 else rates[0]
+    instead = []
+    for offer in offers:
+        rates = [format_bandwidth(pair.bandwidth_bps) for pair in offer.pairs]
+        instead.append(b.Instead(bandwidth=rates if rates[1:] else rates[0], availability=offer.required_availability))
     return JSONResponse(b.Refusal(reason=decision.reason or "", instead=instead).model_dump(), 409)
 
 

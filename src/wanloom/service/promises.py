@@ -5,7 +5,7 @@ import hashlib
 import json
 import logging
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from wanloom.model.assignment import complete_network
 from wanloom.model.demand import Demand
 from wanloom.model.network import Network
 from wanloom.planner.incremental import Decision
-from wanloom.planner.stored import Kept, Offer, StoredPlanner
+from wanloom.planner.stored import Kept, StoredPlanner
 from wanloom.service import records
 from wanloom.service.store import Store
 
@@ -28,7 +28,7 @@ class UnknownError(WanloomError):
 
 class Verdict(NamedTuple):
     decision: Decision
-    offer: Offer | None = None
+    offers: Sequence[Demand] = ()
 
 
 @dataclass(frozen=True)
@@ -129,7 +129,7 @@ class Promises:
                 )
             decide = self.planner.what_if if dry_run else self.planner.modify if known else self.planner.admit
             decision = decide(demand)
-            return Verdict(decision, None if decision.admitted or decision.carried else self.planner.offer(demand))
+            return Verdict(decision, () if decision.admitted or decision.carried else self.planner.offers(demand))
 
     def release(self, name: str) -> None:
         with self._lock:
