@@ -12,7 +12,7 @@ from wanloom.compiler.manifest import BUNDLE_FORMAT, Manifest
 from wanloom.compiler.program import SwitchProgram, SwitchState
 from wanloom.compiler.states import SwitchStates
 from wanloom.errors import InputError
-from wanloom.formats.document import JsonDocument
+from wanloom.formats.json_document import JsonDocument
 from wanloom.formats.output import replace_files
 from wanloom.formats.plan_file import read_plan
 from wanloom.formats.text import file_error

@@ -56,16 +56,20 @@ def compile_files(
     emitted = {name: TARGETS[name].emit(plan, programs, settings, folders) for name in names}
     files = {f"{target}/{name}": text for target in names for name, text in emitted[target].text_by_name.items()}
     files[PLAN_FILE] = format_plan(plan)
+    by_site = {program.site.name: program for program in programs}
     manifest = Manifest(
         format=BUNDLE_FORMAT,
         targets=tuple(names),
         settings=settings,
         omissions=tuple(f"{name}: {omission}" for name in names for omission in emitted[name].omissions),
         files=tuple(sorted([*files, MANIFEST_FILE, REPORT_FILE])),
-        sites=tuple(site_entry(program, folders[program.site.name]) for program in programs),
+        sites=tuple(
+            site_entry(each, folders[site], {n: emitted[n].counts_by_site[site] for n in names})
+            for site, each in by_site.items()
+        ),
     )
     files[MANIFEST_FILE] = format_json(manifest.model_dump(mode="json"))
-    return Compilation(plan, files, {name: emitted[name].counts_by_site for name in names}, manifest.omissions)
+    return Compilation(plan, files, manifest.counts_by_target(), manifest.omissions)
 
 
 def known_targets(targets: Sequence[str] | None, settings: Settings) -> list[str]:

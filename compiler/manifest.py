@@ -74,6 +74,8 @@ class SiteEntry(Record):
     limits: tuple[LimitEntry, ...]
     swaps: tuple[SwapEntry, ...]
     deliveries: tuple[DeliveryEntry, ...]
+    counts: dict[str, dict[str, int]] = Field(default_factory=dict)
+    """By target, how many rules of each kind were written."""
 
     @classmethod
     def empty(cls) -> "SiteEntry":
@@ -93,15 +95,20 @@ class Manifest(Record):
     files: tuple[Annotated[str, AfterValidator(_inside_bundle)], ...]
     sites: tuple[SiteEntry, ...]
 
+    def counts_by_target(self) -> dict[str, dict[str, dict[str, int]]]:
+        known = (name for name in self.targets if all(name in site.counts for site in self.sites))
+        return {name: {site.name: site.counts[name] for site in self.sites} for name in known}
+
     def label_by_site(self) -> dict[str, int]:
         """For each site that has labels, one of them."""
         return {site.name: entries[0].label for site in self.sites if (entries := site.swaps or site.deliveries)}
 
 
-def site_entry(program: SwitchProgram, folder: str) -> SiteEntry:
+def site_entry(program: SwitchProgram, folder: str, counts: dict[str, dict[str, int]]) -> SiteEntry:
     return SiteEntry(
         name=program.site.name,
         folder=folder,
+        counts=counts,
         tables=tuple(program.table_by_number),
         pairs=tuple(
             PairEntry(id=each.id, demand=each.key.demand, pair=each.key.pair, demand_number=each.demand_number)

@@ -1,5 +1,6 @@
 """Every text that wanloom emits is laid out here. Python computes the values."""
 
+import importlib.resources
 import json
 import shlex
 from functools import cache
@@ -24,3 +25,8 @@ def _environment() -> jinja2.Environment:
 
 def render(name: str, **context: object) -> str:
     return _environment().get_template(f"{name}.j2").render(context)
+
+
+def verbatim(name: str) -> str:
+    """A script or style sheet. Its line endings are newlines, however it was checked out."""
+    return importlib.resources.files("wanloom.templates").joinpath(name).read_text(encoding="utf-8")

@@ -139,6 +139,10 @@ TESTBED = [
         "limit",
         "compare",
         "simulate",
+        "import",
+        "explain",
+        "report",
+        "schema",
         *TESTBED,
     ],
 )
@@ -146,6 +150,7 @@ def test_every_command_has_an_example_and_its_flags_are_documented(command):
     text = cli(*command.split(), "--help", env={**os.environ, "COLUMNS": "200", "TERM": "dumb"}).stdout
     assert f"Example: wanloom {command}" in text
     manual = "".join(
-        (ROOT / f"docs/{page}.md").read_text() for page in ("commands", "testbed", "studies", "operating", "service")
+        (ROOT / f"docs/{page}.md").read_text()
+        for page in ("commands", "testbed", "studies", "operating", "service", "importing")
     )
-    assert [flag for flag in re.findall(r"--[a-z-]+", text) if flag not in manual] == []
+    assert [flag for flag in re.findall(r"--[a-z0-9-]+", text) if flag not in manual] == []

@@ -120,7 +120,7 @@ def test_avoid_is_a_list_whose_names_may_hold_spaces(tmp_path, cell):
             f"{HEADER},match\nd,A,Zürich,1G,99%,dst=10.0.0.0/8\n\ne,A,New York,1G,99%,dscp=46",
             '4: error[overlapping-match]: demand "e" (dscp=46) and demand "d" (dst=10.0.0.0/8) could claim',
         ),
-        (b"PK\x03\x04", "1: error[not-text]: this is a workbook"),
+        (b"PK\x03\x04", "1: error[bad-workbook]: this is a workbook"),
     ],
 )
 def test_bad_input_names_file_line_and_cause(tmp_path, content, message):

@@ -79,7 +79,7 @@ def test_parallel_links_get_their_own_names_and_a_pinned_tunnel_takes_each(tmp_p
         ),
         ("{name: C}", "{name: C}\n- {name: A}", '5: error[duplicate]: site "A" appears twice'),
         ("C, capacity: 10", "C, capacity: -10", '7: error[bad-value]: capacity: "-10 Gbps" is negative'),
-        ("C, capacity: 10 Gbps", "C", '7: error[missing]: in this entry of links, "capacity" is missing'),
+        ("C, capacity: 10 Gbps", "C", '7: error[missing]: "capacity" is missing for link "Bø-C"; write it, or'),
         ("C, capacity: 10 Gbps", "C, capacity: 10", '7: error[bad-value]: capacity: "10" has no unit'),
         ("C, capacity: 10 Gbps", "C, capacity: 10 GB", '7: error[bad-value]: capacity: "10 GB" could be in bytes'),
         ("C, capacity: 10 Gbps", "C, capacity: .inf", "7: error[bad-value]: capacity"),

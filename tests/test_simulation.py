@@ -95,7 +95,7 @@ def test_matrices_give_ends_and_bandwidths_and_add_up_to_one_on_average(tmp_path
 
 @pytest.mark.parametrize(
     ("rows", "message"),
-    [("A,C,1G", ":2: .*no site"), ("A,B,1G\nA,B,2G", ":3: .*twice"), ("A,B,0", ":2: .*no row has any traffic")],
+    [("A,C,1G", ":2: .*no site"), ("A,B,1G\nA,B,2G", ":3: .*twice"), ("A,B,0", ":2: .*no traffic between two sites")],
 )
 def test_bad_matrices_name_line_and_cause(tmp_path, rows, message):
     (tmp_path / "matrices.csv").write_text(f"src,dst,bandwidth\n{rows}\n")

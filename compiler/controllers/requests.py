@@ -8,7 +8,7 @@ from wanloom.compiler.ovs.rules import FlowRule, OpenFlowRule
 from wanloom.compiler.ovs.syntax import check_consistency
 from wanloom.compiler.settings import Settings
 from wanloom.errors import Problem, quote
-from wanloom.formats.document import JsonDocument
+from wanloom.formats.json_document import JsonDocument
 
 REQUESTS_FILE, REQUESTS_FORMAT = "requests.json", 1
 

@@ -18,7 +18,7 @@ from typing import Any, ClassVar, Final, NamedTuple
 
 from wanloom.compiler.p4.schema import Field, Table, schema
 from wanloom.errors import Problem, quote, suggestion
-from wanloom.formats.document import JsonDocument
+from wanloom.formats.json_document import JsonDocument
 from wanloom.model.match import parse_prefix
 
 ENTRIES_FORMAT: Final = 1

@@ -4,15 +4,16 @@ The names in `__all__` are the public API, and so are those in `testbed.__all__`
 """
 
 from wanloom import testbed
-from wanloom.api import BundleSummary, RunResult, check, compile_bundle, plan, rules, run, verify
+from wanloom.api import BundleSummary, RunResult, check, compile_bundle, plan, rules, run, verify, write_report
 from wanloom.bmv2_testbed.scenarios import Scenario, Verification
 from wanloom.compiler.settings import Settings
 from wanloom.errors import CheckError, InputError, MissingToolError, Problem, SwitchError, WanloomError
+from wanloom.explanations import Explanation, LinkExplanation, explain, explain_link
 from wanloom.formats.allocation_file import read_allocation
-from wanloom.formats.demands_file import read_demands
-from wanloom.formats.matrices_file import read_matrices
-from wanloom.formats.network_file import read_network
+from wanloom.formats.assumptions import Assumptions
+from wanloom.formats.inputs import Inputs, read_demands, read_inputs, read_matrices, read_network
 from wanloom.formats.plan_file import read_plan, write_plan
+from wanloom.formats.saving import write_demands, write_network
 from wanloom.model.allocation import Allocation
 from wanloom.model.audit import Audit
 from wanloom.model.demand import Demand, Pair, RefundTier
@@ -31,6 +32,7 @@ __all__ = [
     "AgentStatus",
     "Allocation",
     "Applied",
+    "Assumptions",
     "Attachment",
     "Audit",
     "BundleSummary",
@@ -39,8 +41,11 @@ __all__ = [
     "Demand",
     "Difference",
     "Event",
+    "Explanation",
     "InputError",
+    "Inputs",
     "Link",
+    "LinkExplanation",
     "MissingToolError",
     "Network",
     "Pair",
@@ -67,9 +72,12 @@ __all__ = [
     "compare",
     "compile_bundle",
     "differences",
+    "explain",
+    "explain_link",
     "plan",
     "read_allocation",
     "read_demands",
+    "read_inputs",
     "read_matrices",
     "read_network",
     "read_plan",
@@ -79,5 +87,8 @@ __all__ = [
     "testbed",
     "update",
     "verify",
+    "write_demands",
+    "write_network",
     "write_plan",
+    "write_report",
 ]

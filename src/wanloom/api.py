@@ -17,10 +17,10 @@ from wanloom.compiler.counting import limited_rules
 from wanloom.compiler.lowering import Earlier
 from wanloom.compiler.settings import Settings
 from wanloom.errors import InputError, Problem
-from wanloom.formats.output import refuse_overwrite
-from wanloom.formats.plan_file import format_json
+from wanloom.formats.output import refuse_inputs, refuse_overwrite, write_file
+from wanloom.formats.plan_file import read_plan
 from wanloom.model.allocation import Allocation, with_pairs
-from wanloom.model.audit import Audit, audit
+from wanloom.model.audit import Audit, audit, require_sound
 from wanloom.model.demand import Demand
 from wanloom.model.network import Network
 from wanloom.model.plan import Plan
@@ -30,6 +30,7 @@ from wanloom.planner.executor import Executor
 from wanloom.planner.options import Admission, Objective, Recovery, Scheduling, TunnelSelection
 from wanloom.planner.schemes import make_plan
 from wanloom.progress import Progress, silent
+from wanloom.report import verdicts
 from wanloom.report.page import render_report
 
 
@@ -212,9 +213,44 @@ def run(
     return RunResult(planned, _write(compilation, folder, verification), verification)
 
 
+def write_report(
+    source: str | Path, output: str | Path, *, on: str | None = None, progress: Progress = silent
+) -> Verification | None:
+    """Write the report of a bundle, or of a plan.json by itself, and give the verdict that it shows.
+
+    A bundle's last verdict holds while none of its files has changed. Otherwise, or with `on`, it is verified anew, by
+    default on the model, and keeps that verdict if the report goes into its folder. Raises CheckError if the plan fails
+    `check`.
+    """
+    from wanloom.bmv2_testbed.verification import choose_back_end, verify_bundle
+
+    source, output = Path(source), Path(output)
+    if not source.is_dir():
+        if on:
+            raise InputError(Problem("bad-value", "a plan has no rules to verify; name a bundle, or leave out --on"))
+        refuse_inputs([output], [source])
+        require_sound(planned := read_plan(source))
+        write_file(output, render_report(planned, {}, None))
+        return None
+    bundle = read_bundle(source)
+    bundle.require_sound_plan()
+    refuse_inputs(
+        [output], [source / name for name in (*bundle.manifest.files, VERIFICATION_FILE) if name != REPORT_FILE]
+    )
+    digest = verdicts.digest_of_bundle(bundle)
+    if not (verification := None if on else verdicts.stored_verdict(source, digest)):
+        verification = verify_bundle(bundle, choose_back_end(on or "model", bundle.manifest.targets), None, progress)
+        if output.resolve().parent == source.resolve():
+            write_file(source / VERIFICATION_FILE, verdicts.format_verdict(verification, digest))
+    write_file(output, render_report(bundle.plan, bundle.manifest.counts_by_target(), verification))
+    return verification
+
+
 def _write(compilation: Compilation, folder: Path, verification: Verification | None) -> BundleSummary:
     files = {REPORT_FILE: render_report(compilation.plan, compilation.counts_by_target, verification)}
     if verification:
-        files[VERIFICATION_FILE] = format_json(verification.to_json())
+        files[VERIFICATION_FILE] = verdicts.format_verdict(
+            verification, verdicts.digest_of_texts(compilation.text_by_name)
+        )
     write_bundle(folder, compilation.text_by_name | files)
     return BundleSummary(folder, compilation.counts_by_target, compilation.omissions)

@@ -63,10 +63,10 @@ def quote(text: object) -> str:
     return json.dumps(shown if len(shown) <= 80 else shown[:77] + "...", ensure_ascii=False)
 
 
-def suggestion(word: str, known: Iterable[str]) -> str:
+def suggestion(word: str, known: Iterable[str], nearness: float = 0.6) -> str:
     """The end of a message about an unknown word: the nearest known one, if any is near."""
     by_folded = {name.casefold(): name for name in known}
-    near = difflib.get_close_matches(word[:200].casefold(), by_folded, n=1)
+    near = difflib.get_close_matches(word[:200].casefold(), by_folded, n=1, cutoff=nearness)
     return f"; did you mean {quote(by_folded[near[0]])}?" if near else ""
 
 

@@ -7,10 +7,11 @@ import sys
 import warnings
 from types import FrameType
 
-from wanloom.cli import operate_commands, service_commands, study_commands, testbed_commands
+from wanloom.cli import insight_commands, operate_commands, service_commands, study_commands, testbed_commands
 from wanloom.cli.commands import app
 from wanloom.cli.console import say
 
+app.add_typer(insight_commands.app)
 app.add_typer(operate_commands.app)
 app.add_typer(service_commands.app)
 app.add_typer(study_commands.app)

@@ -8,6 +8,7 @@ import typer
 
 import wanloom
 from wanloom.cli import options as o
+from wanloom.cli import reading
 from wanloom.cli.console import MAX_LINES_SHOWN, reporting_errors, say, say_json, shortened, showing_progress
 from wanloom.cli.summaries import bundle_json, plan_json, say_bundle, say_plan, say_rules_by_site, say_verification
 from wanloom.compiler.bundle import read_manifest
@@ -39,11 +40,12 @@ def overview(
 
 
 @app.command(cls=o.ListCommand, epilog="Example: wanloom run network.yaml demands.csv -o out")
+@reading.with_assumptions()
 def run(
     context: typer.Context,
     network_file: o.NetworkFile,
-    demands_file: o.DemandsFile,
     output: o.OutputFolder,
+    demands_file: o.DemandsFile = None,
     on: o.BackEnd = None,
     scheme: o.Scheme = "bate",
     admission: o.Admission = "online",
@@ -76,7 +78,7 @@ def run(
 ) -> None:
     """Plan, compile, verify and report in one go."""
     with reporting_errors(as_json=as_json), showing_progress() as progress:
-        network, demands = o.read_inputs(network_file, demands_file)
+        network, demands = reading.read_inputs(context.params)
         planning = o.planning_from(context.params, network, demands)
         old = previous if previous and (previous / MANIFEST_FILE).is_file() else None
         result = wanloom.run(
@@ -102,11 +104,12 @@ def run(
 
 
 @app.command(cls=o.ListCommand, epilog="Example: wanloom plan network.yaml demands.csv --from plan.json -o next.json")
+@reading.with_assumptions()
 def plan(
     context: typer.Context,
     network_file: o.NetworkFile,
-    demands_file: o.DemandsFile,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="PLAN", help="The plan.json to write.")],
+    demands_file: o.DemandsFile = None,
     scheme: o.Scheme = "bate",
     admission: o.Admission = "online",
     objective: o.Objective = "bandwidth",
@@ -127,9 +130,9 @@ def plan(
 ) -> None:
     """Admit the demands that can be kept, schedule them and precompute recovery."""
     with reporting_errors(as_json=as_json), showing_progress() as progress:
-        network, demands = o.read_inputs(network_file, demands_file)
+        network, demands = reading.read_inputs(context.params)
         planning = o.planning_from(context.params, network, demands)
-        refuse_inputs([output], [network_file, demands_file, allocation])
+        refuse_inputs([output], reading.files_read(context.params))
         planned = wanloom.plan(network, demands, progress=progress, **planning)
         wanloom.write_plan(planned, output)
     if as_json:

@@ -13,9 +13,7 @@ from wanloom.compiler.compilation import PLAN_FILE
 from wanloom.compiler.settings import Settings
 from wanloom.errors import InputError, Problem, quote
 from wanloom.formats.allocation_file import read_allocation
-from wanloom.formats.demands_file import read_demands
 from wanloom.formats.moments import parse_moment
-from wanloom.formats.network_file import read_network
 from wanloom.formats.plan_file import read_plan
 from wanloom.model.demand import Demand
 from wanloom.model.network import Network
@@ -38,8 +36,16 @@ def _planning(metavar: str | None, meaning: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=meaning, rich_help_panel="Planning")
 
 
-NetworkFile = Annotated[Path, typer.Argument(metavar="NETWORK", help="The sites and links, as YAML.")]
-DemandsFile = Annotated[Path, typer.Argument(metavar="DEMANDS", help="The promises asked for, as CSV.")]
+NetworkFile = Annotated[
+    Path,
+    typer.Argument(
+        metavar="NETWORK", help="The sites and links: YAML, a spreadsheet, another tool's file, or topohub:KEY."
+    ),
+]
+DemandsFile = Annotated[
+    Path | None,
+    typer.Argument(metavar="[DEMANDS]", help="A spreadsheet or a traffic matrix. Default: the network's own."),
+]
 PlanFile = Annotated[Path, typer.Argument(metavar="PLAN", help="A plan.json.")]
 BundleFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A bundle, from compile or run.")]
 OutputFolder = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the bundle.")]
@@ -117,11 +123,6 @@ def parsed(parameters: dict[str, Any], name: str, parse: Callable[[Any], Any]) -
         return None if parameters[name] is None else parse(parameters[name])
     except ValueError as error:
         raise _bad_option(name, str(error)) from None
-
-
-def read_inputs(network_file: Path, demands_file: Path) -> tuple[Network, tuple[Demand, ...]]:
-    network = read_network(network_file)
-    return network, read_demands(demands_file, network)
 
 
 def planning_from(parameters: dict[str, Any], network: Network, demands: Sequence[Demand]) -> Planning:

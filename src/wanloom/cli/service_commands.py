@@ -10,8 +10,8 @@ from typing import Annotated
 
 import typer
 
-import wanloom
 from wanloom.cli import options as o
+from wanloom.cli import reading
 from wanloom.cli.console import reporting_errors
 from wanloom.cli.operate_commands import ConfirmAssigned, Hold, parse_wait
 from wanloom.compiler.compilation import known_targets
@@ -49,6 +49,7 @@ def _client_tls(ca: Path | None, certificate: Path | None = None) -> ssl.SSLCont
 
 
 @app.command(epilog="Example: wanloom serve network.yaml --state state --port 8080 --inventory inventory.yaml")
+@reading.with_assumptions(for_demands=False)
 def serve(
     context: typer.Context,
     network_file: o.NetworkFile,
@@ -98,7 +99,7 @@ def serve(
         shares = {name: o.parsed(context.params, name, parse_share) for name in ("overhead", "scratch")}
         chosen = {"scheduling": scheduling, "recovery": recovery, "tunnels": tunnels}
         setup = Setup(
-            network=wanloom.read_network(network_file),
+            network=reading.read_noting(context.params).network,
             folder=state,
             options={name: value for name, value in chosen.items() if value} | shares,
             targets=known_targets([*(targets or ()), *needed], settings),

@@ -10,11 +10,12 @@ import typer
 
 import wanloom
 from wanloom.cli import options as o
+from wanloom.cli import reading
 from wanloom.cli.console import reporting_errors, say, say_json, showing_progress
 from wanloom.cli.study_summaries import say_comparison, say_simulation
 from wanloom.errors import quote
 from wanloom.formats.output import refuse_inputs, refuse_overwrite, replace_files
-from wanloom.model.quantities import parse_duration, parse_share
+from wanloom.model.quantities import parse_duration, parse_period, parse_share
 from wanloom.report import studies
 
 app = typer.Typer()
@@ -46,10 +47,11 @@ def _write(folder: Path | None, files: Callable[[], dict[str, str]]) -> str | No
 
 
 @app.command(epilog="Example: wanloom compare network.yaml demands.csv --scheme bate --scheme ffc:k=2 -o study")
+@reading.with_assumptions()
 def compare(
     context: typer.Context,
     network_file: o.NetworkFile,
-    demands_file: o.DemandsFile,
+    demands_file: o.DemandsFile = None,
     schemes: Annotated[list[str] | None, _schemes("all that are built in")] = None,
     output: Folder = None,
     allocation: o.AllocationFile = None,
@@ -60,8 +62,8 @@ def compare(
 ) -> None:
     """Plan with several schemes, and judge each by what it gives of what was requested."""
     with reporting_errors(as_json=as_json), showing_progress() as progress:
-        network, demands = o.read_inputs(network_file, demands_file)
-        _check_output(output, studies.COMPARISON_FILES, network_file, demands_file, allocation)
+        network, demands = reading.read_inputs(context.params)
+        _check_output(output, studies.COMPARISON_FILES, *reading.files_read(context.params))
         scores = wanloom.compare(
             network,
             demands,
@@ -81,10 +83,11 @@ def compare(
 
 
 @app.command(cls=o.ListCommand, epilog="Example: wanloom simulate network.yaml demands.csv --days 30 -o study")
+@reading.with_assumptions()
 def simulate(
     context: typer.Context,
     network_file: o.NetworkFile,
-    demands_file: o.DemandsFile,
+    demands_file: o.DemandsFile = None,
     schemes: Annotated[list[str] | None, _schemes("bate")] = None,
     output: Folder = None,
     days: Annotated[float | None, typer.Option(metavar="N", help="Of each run. Default: 100, or the timeline.")] = None,
@@ -96,7 +99,7 @@ def simulate(
     ] = None,
     duration: Annotated[str | None, _option("Arrivals", "TIME", "How long one stays on average. Default: 10d.")] = None,
     matrices: Annotated[
-        Path | None, _option("Arrivals", "FILE", "Draw ends and bandwidths from a CSV of matrix, src, dst, bandwidth.")
+        Path | None, _option("Arrivals", "FILE", "Draw ends and bandwidths from these traffic matrices.")
     ] = None,
     matrix_scale: Annotated[str, _option("Arrivals", "SHARE", "One demand's part of a matrix entry.")] = "20%",
     weibull: Annotated[
@@ -113,10 +116,10 @@ def simulate(
 ) -> None:
     """Let demands come and go while links fail, and measure what each scheme really delivers."""
     with reporting_errors(as_json=as_json), showing_progress() as progress:
-        network, demands = o.read_inputs(network_file, demands_file)
-        _check_output(output, studies.SIMULATION_FILES, network_file, demands_file, matrices)
+        network, demands = reading.read_inputs(context.params)
+        _check_output(output, studies.SIMULATION_FILES, *reading.files_read(context.params))
         times_s = {
-            f"{name}_s": o.parsed(context.params, name, _parse_time)
+            f"{name}_s": o.parsed(context.params, name, parse_period)
             for name in ("interval", "duration", "repair", "reschedule")
         }
         simulation = wanloom.simulate(
@@ -126,7 +129,9 @@ def simulate(
             days=days,
             runs=runs,
             seed=seed,
-            matrices=wanloom.read_matrices(matrices, network) if matrices else (),
+            matrices=wanloom.read_matrices(matrices, network, reading.assumptions_from(context.params))
+            if matrices
+            else (),
             matrix_scale=o.parsed(context.params, "matrix_scale", parse_share),
             weibull=o.parsed(context.params, "weibull", _parse_weibull),
             stress=stress or (2, 5),
@@ -144,13 +149,6 @@ def simulate(
     else:
         say_simulation(simulation, demands)
         say([written or "For every demand's figures, and plots, add -o DIR."])
-
-
-def _parse_time(text: str) -> float:
-    """Here a bare number could as well be days as seconds."""
-    if (seconds := parse_duration(text)) and not text.strip()[-1].isalpha():
-        raise ValueError(f"{quote(text)} needs one of the units s, min, h and d")
-    return seconds
 
 
 def _parse_weibull(text: str) -> tuple[float, float]:

@@ -6,7 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from wanloom.errors import InputError, Problem, quote, suggestion
-from wanloom.formats.sheet import Parsers, parse_row, read_sheet, split_names
+from wanloom.formats.assumptions import Assumptions
+from wanloom.formats.sheet import Layout, Parsers, parse_row, split_names
+from wanloom.formats.table import read_tables
+from wanloom.formats.text import Source
 from wanloom.model.allocation import Allocation, with_pairs
 from wanloom.model.demand import Demand
 from wanloom.model.network import Network, Tunnel
@@ -25,10 +28,11 @@ _QUOTED_LIST = re.compile(r"""[\[(]\s*(['"])(.*)\1\s*[\])]""", re.DOTALL)
 
 def read_allocation(path: str | Path, network: Network, demands: Sequence[Demand]) -> tuple[Allocation, ...]:
     """Read a CSV file of demand, path and rate. Raises InputError with the line of every fault."""
-    path = Path(path)
-    sheet, paths = read_sheet(path, _SYNONYMS_BY_COLUMN, _REQUIRED), _Paths(network)
+    source, paths = Source.read(path), _Paths(network)
+    sheet = Layout(_SYNONYMS_BY_COLUMN, _REQUIRED, _REQUIRED, "alloc|path").read(source.path, read_tables(source))
+    path = sheet.path
     parsers: Parsers = {"demand": clean_name, "path": paths.walks, "pair": _parse_index}
-    parsers = {**parsers, "rate": sheet.bandwidth_parser("rate", ["rate"])}
+    parsers = {**parsers, "rate": sheet.bandwidth_parser("rate", ["rate"], Assumptions())}
     ends_by_id = {demand.id: [(pair.src, pair.dst) for pair in demand.pairs] for demand in demands}
     allocations, lines, problems = [], [], list[Problem]()
     for row in sheet.rows:

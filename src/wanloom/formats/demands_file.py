@@ -9,8 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from wanloom.errors import InputError, Problem, quote, suggestion
+from wanloom.formats.assumptions import Assumptions
 from wanloom.formats.moments import day_comes_first, parse_moment
-from wanloom.formats.sheet import Parsers, Row, Sheet, parse_row, read_sheet, split_names
+from wanloom.formats.names import Names
+from wanloom.formats.sheet import Layout, Parsers, Row, Sheet, parse_row, split_names
 from wanloom.formats.text import file_error
 from wanloom.model.classification import complete_input
 from wanloom.model.demand import CLASSES, Demand, Pair, RefundTier
@@ -27,17 +29,27 @@ from wanloom.model.quantities import (
 )
 from wanloom.model.record import clean_name
 
-_REQUIRED = ("id", "src", "dst", "bandwidth", "availability")
+TITLES = "demand|traffic|request|promise|matri"
+BARE_AVAILABILITY_IS_PERCENT_FROM = 49.99
+"""Below this, a bare number above 1 is likelier a mistyped probability than a percentage."""
+_GIVE_AVAILABILITY = "; add it, or give --availability, such as 99.9%"
+_USUAL = ("id", "src", "dst", "bandwidth", "availability")
 _STAND_INS = {"bandwidth": "samples", "availability": "class"}
 _WINDOW = ("start", "end")
 _OF_THE_DEMAND = ("class", "availability", "price", "refund", *_WINDOW)
 _NUMERIC = ("bandwidth", "reverse_bandwidth", "samples", "max_latency", "availability", "price", "refund")
+SYNONYMS_BY_END = {
+    "src": ("source", "from", "origin", "source_site", "src_site", "from_site", "ingress", "a_end", "site_a"),
+    "dst": (
+        *("destination", "dest", "to", "target", "destination_site", "dst_site", "to_site", "egress"),
+        *("b_end", "z_end", "site_b"),
+    ),
+}
 _SYNONYMS_BY_COLUMN = {
-    "id": ("demand", "demand_id", "name"),
-    "src": ("source", "from", "origin"),
-    "dst": ("destination", "dest", "to"),
-    "bandwidth": ("bw", "rate"),
-    "availability": ("required_availability", "sla"),
+    "id": ("demand", "demand_id", "demand_name", "name", "request_id"),
+    **SYNONYMS_BY_END,
+    "bandwidth": ("bw", "rate", "bitrate", "bit_rate", "throughput", "speed", "capacity", "traffic"),
+    "availability": ("required_availability", "target_availability", "availability_target", "sla", "slo", "uptime"),
     "price": (),
     "refund": ("refund_tiers",),
     "class": ("traffic_class", "service_class"),
@@ -51,8 +63,6 @@ _SYNONYMS_BY_COLUMN = {
     "max_latency": ("max_delay",),
     "avoid": ("exclude",),
 }
-# Below this, a bare number above 1 is likelier a mistyped probability than a percentage.
-_BARE_AVAILABILITY_IS_PERCENT_FROM = 49.99
 _BETWEEN_SAMPLES = re.compile(r"[;|\n]|,\s|(?<=[A-DF-Za-df-z])[,\s]\s*(?=\d)")
 _BETWEEN_TIERS = re.compile(r"[;|\n]|,\s|,(?=<)|(?<=%),")
 _TIER = re.compile(r"(?:<|below|under)?([^<>:=]+)[:=]([^<>:=]+)", re.IGNORECASE)
@@ -80,22 +90,27 @@ def demand_of(name: str, terms: dict[str, Any], pairs: list[Pair]) -> Demand:
     return Demand.model_validate({"id": name, "required_availability": 0, "pairs": pairs} | terms)
 
 
-def read_demands(path: str | Path, network: Network) -> tuple[Demand, ...]:
-    """Read a demands.csv for `network`. Raises InputError with the line of every fault."""
-    path = Path(path)
-    sheet = read_sheet(path, _SYNONYMS_BY_COLUMN, _REQUIRED, _STAND_INS)
-    parser_by_column = _parsers(sheet, network)
+def layout(assume: Assumptions) -> Layout:
+    required = [*_USUAL[1:4], *["availability"] * (assume.availability is None)]
+    return Layout(_SYNONYMS_BY_COLUMN, _USUAL, required, TITLES, _STAND_INS, {"availability": _GIVE_AVAILABILITY})
+
+
+def demands_in(sheet: Sheet, network: Network, assume: Assumptions) -> tuple[Demand, ...]:
+    """With no column of ids, each row is a demand, named after its sites. Raises InputError."""
+    path, parser_by_column, ids = sheet.path, _parsers(sheet, network, assume), Names()
     drafts: dict[str, _Draft] = {}
-    problems: list[Problem] = []
-    for row in sheet.rows:
-        try:
-            values = _parse_row(path, row, parser_by_column)
-            _add_row(path, row.line, values, drafts.setdefault(values["id"], _Draft(row.line)))
-        except InputError as error:
-            problems += error.problems
+
+    def take(row: Row) -> None:
+        values = _parse_row(sheet, row, parser_by_column)
+        name = values["id"] = values.get("id") or ids.fresh(f"{values['src']}-{values['dst']}")
+        _add_row(path, row.line, values, drafts.setdefault(name, _Draft(row.line)))
+
+    problems = sheet.each_row(take)
+    for draft in drafts.values() if assume.availability is not None else ():
+        draft.terms |= {} if draft.is_complete else {"availability": assume.availability}
     complete = {name: draft for name, draft in drafts.items() if draft.is_complete}
     for name in drafts.keys() - complete.keys() if not problems else ():
-        message = f"demand {quote(name)} has no availability; write one such as 99.9%"
+        message = f"demand {quote(name)} has no availability; write one such as 99.9%, or give --availability"
         problems.append(Problem("missing", message, file=str(path), line=drafts[name].line))
     demands = tuple(demand_of(name, draft.terms, draft.pairs) for name, draft in complete.items())
     try:
@@ -112,12 +127,10 @@ def read_demands(path: str | Path, network: Network) -> tuple[Demand, ...]:
     return demands
 
 
-def _parsers(sheet: Sheet, network: Network) -> Parsers:
-    def unit(column: str) -> str:
-        return sheet.unit_by_column.get(column, "")
-
+def _parsers(sheet: Sheet, network: Network, assume: Assumptions) -> Parsers:
+    unit = sheet.unit
     groups = {column: sheet.comma_groups(column, _NUMERIC) for column in ("price", "max_latency")}
-    rate, sample = (sheet.bandwidth_parser(column, _NUMERIC) for column in ("bandwidth", "samples"))
+    rate, sample = (sheet.bandwidth_parser(column, _NUMERIC, assume) for column in ("bandwidth", "samples"))
     day_first = day_comes_first(row.cells.get(column, "") for row in sheet.rows for column in _WINDOW)
     names = network.site_by_name.keys() | network.link_by_name.keys()
     return {
@@ -125,8 +138,8 @@ def _parsers(sheet: Sheet, network: Network) -> Parsers:
         **VALUE_PARSERS,
         "bandwidth": lambda text: _above_zero(rate(text), text),
         "samples": lambda text: _above_zero(_estimate(text, sample), text),
-        "reverse_bandwidth": sheet.bandwidth_parser("reverse_bandwidth", _NUMERIC),
-        "availability": lambda text: parse_share(text, unit("availability"), _BARE_AVAILABILITY_IS_PERCENT_FROM),
+        "reverse_bandwidth": sheet.bandwidth_parser("reverse_bandwidth", _NUMERIC, assume),
+        "availability": lambda text: parse_share(text, unit("availability"), BARE_AVAILABILITY_IS_PERCENT_FROM),
         "price": lambda text: parse_money(text, groups["price"]),
         "refund": lambda text: _parse_refund(text, unit("refund")),
         "max_latency": lambda text: parse_latency(text, unit("max_latency"), groups["max_latency"]),
@@ -165,7 +178,7 @@ def _parse_refund(text: str, unit: str) -> float | tuple[RefundTier, ...]:
     for part in filter(str.strip, _BETWEEN_TIERS.split(text)):
         if not (tier := _TIER.fullmatch(part.strip()[:200])):
             raise ValueError(f"{quote(part.strip())} is no tier; write them as in <99.99%: 10%; <99%: 30%")
-        if (below := parse_share(tier[1], "", _BARE_AVAILABILITY_IS_PERCENT_FROM)) in refund_by_limit:
+        if (below := parse_share(tier[1], "", BARE_AVAILABILITY_IS_PERCENT_FROM)) in refund_by_limit:
             raise ValueError(f"two tiers start below {tier[1].strip()}; keep one")
         refund_by_limit[below] = parse_share(tier[2], unit, percent_from=1)
     return tuple(RefundTier(below=below, refund=refund) for below, refund in sorted(refund_by_limit.items())[::-1])
@@ -175,7 +188,7 @@ VALUE_PARSERS: Parsers = {
     "bandwidth": lambda text: _above_zero(parse_bandwidth(text), text),
     "samples": lambda text: _above_zero(_estimate(text, parse_bandwidth), text),
     "reverse_bandwidth": parse_bandwidth,
-    "availability": lambda text: parse_share(text, "", _BARE_AVAILABILITY_IS_PERCENT_FROM),
+    "availability": lambda text: parse_share(text, "", BARE_AVAILABILITY_IS_PERCENT_FROM),
     "price": parse_money,
     "refund": lambda text: _parse_refund(text, ""),
     "max_latency": parse_latency,
@@ -186,8 +199,9 @@ VALUE_PARSERS: Parsers = {
 """For a value by itself, with no heading to give its unit and no other rows to settle its form."""
 
 
-def _parse_row(path: Path, row: Row, parser_by_column: Parsers) -> dict[str, Any]:
-    values = parse_row(path, row, parser_by_column, _REQUIRED[: 3 if "samples" in row.cells else 4])
+def _parse_row(sheet: Sheet, row: Row, parser_by_column: Parsers) -> dict[str, Any]:
+    path, required = sheet.path, _USUAL["id" not in sheet.unit_by_column : 3 if "samples" in row.cells else 4]
+    values = parse_row(path, row, parser_by_column, required)
     if "samples" in values and "bandwidth" in values:
         raise file_error(path, row.line, "duplicate", "this row has a bandwidth, and samples to estimate it; keep one")
     return values | ({"bandwidth": values["samples"]} if "samples" in values else {})

@@ -10,7 +10,8 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from wanloom.errors import Place, Problem, quote
-from wanloom.formats.document import YamlDocument
+from wanloom.formats.text import Source
+from wanloom.formats.yaml_document import YamlDocument
 from wanloom.model.inventory import CONTROLLER_TARGETS, P4_TARGET, Access, Inventory, Tls
 from wanloom.model.network import Dpid
 from wanloom.model.record import Name, Record
@@ -61,7 +62,7 @@ class _InventoryFile(_Shared):
 def read_inventory(path: str | Path) -> Inventory:
     """Paths in it are relative to its folder."""
     path = Path(path)
-    document = YamlDocument(path)
+    document = YamlDocument(Source.read(path))
     file = document.validated(_InventoryFile)
     access_by_site: dict[str, Access] = {}
     problems: list[Problem] = []

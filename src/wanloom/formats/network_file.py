@@ -1,48 +1,78 @@
 """network.yaml."""
 
-import contextlib
 import itertools
-import json
 import math
-from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
 from wanloom.errors import Problem, quote
-from wanloom.formats.document import YamlDocument
-from wanloom.model.network import Link, Network, Port, RiskGroup, Site, Tunnel
-from wanloom.model.quantities import parse_bandwidth, parse_share
-from wanloom.model.record import MAX_NAME_LENGTH, Milliseconds, Name, Record
+from wanloom.formats.assumptions import Assumptions
+from wanloom.formats.limits import MAX_LINKS, MAX_SITES, limit_count
+from wanloom.formats.links import Edge, links_from
+from wanloom.formats.text import Source
+from wanloom.formats.yaml_document import YamlDocument
+from wanloom.model.network import Network, Port, RiskGroup, Site, Tunnel
+from wanloom.model.quantities import parse_length, parse_period, parse_share
+from wanloom.model.record import Milliseconds, Name, Record
 from wanloom.model.validation import network_problems, unknown, walk_fault
 
 MAX_PARALLEL_CHOICES = 64
 
 
-def _from_text(parse: Callable[[str], float]) -> BeforeValidator:
-    def convert(value: object) -> float:
-        if not isinstance(value, str):
-            raise ValueError("this must be a single value")
-        return parse(value)
-
-    return BeforeValidator(convert)
+def _single(value: object) -> str:
+    if not isinstance(value, str):
+        raise ValueError("this must be a single value")
+    return value
 
 
-Bandwidth = Annotated[int, _from_text(parse_bandwidth)]
-Chance = Annotated[float, _from_text(parse_share)]
+def _bandwidth(value: object, info: ValidationInfo) -> int:
+    assume: Assumptions = info.context or Assumptions()
+    return assume.bandwidth(_single(value))
+
+
+def _written(parse: Any) -> BeforeValidator:
+    return BeforeValidator(lambda value: parse(_single(value)), json_schema_input_type=str | float)
+
+
+Bandwidth = Annotated[int, BeforeValidator(_bandwidth, json_schema_input_type=str | float)]
+Chance = Annotated[float, _written(parse_share)]
+Period = Annotated[float, _written(parse_period)]
 
 
 class _LinkEntry(Record):
+    """A duplex connection. Both directions fail together."""
+
     name: Name | None = None
     a: Name
     b: Name
-    capacity: Bandwidth
-    reverse_capacity: Bandwidth | None = None
-    failure_probability: Chance
-    latency: Milliseconds | None = None
+    capacity: Bandwidth | None = Field(default=None, description="Each way, such as 10 Gbps.")
+    reverse_capacity: Bandwidth | None = Field(default=None, description="From b to a, if that differs.")
+    failure_probability: Chance | None = Field(default=None, description="The share of the time that it is down.")
+    mtbf: Period | None = Field(default=None, description="The mean time between failures, such as 180 d.")
+    mttr: Period | None = Field(default=None, description="The mean time to repair, such as 6 h.")
+    length: Annotated[float, _written(parse_length)] | None = Field(default=None, description="Such as 400 km.")
+    latency: Milliseconds | None = Field(default=None, description="Such as 3 ms.")
     a_port: Port | None = None
     b_port: Port | None = None
+
+    def as_edge(self, line: int) -> Edge:
+        return Edge(
+            self.a,
+            self.b,
+            line,
+            name=self.name,
+            capacity_bps=self.capacity,
+            reverse_capacity_bps=self.reverse_capacity,
+            failure_probability=self.failure_probability,
+            mtbf_s=self.mtbf,
+            mttr_s=self.mttr,
+            length_km=self.length,
+            latency_ms=self.latency,
+            a_port=self.a_port,
+            b_port=self.b_port,
+        )
 
 
 class _RiskGroupEntry(Record):
@@ -61,7 +91,9 @@ class _TunnelEntry(Record):
         return {"sites": value} if isinstance(value, list) else value
 
 
-class _NetworkFile(Record):
+class NetworkFile(Record):
+    """A WAN: its sites, and the links between them."""
+
     name: Name | None = None
     sites: tuple[Annotated[Site, BeforeValidator(lambda v: {"name": v} if isinstance(v, str) else v)], ...] = Field(
         min_length=2
@@ -71,23 +103,20 @@ class _NetworkFile(Record):
     tunnels: tuple[_TunnelEntry, ...] = ()
 
 
-def read_network(path: str | Path) -> Network:
-    """Read a network.yaml. Raises InputError with the line of every fault."""
-    return _network_in(YamlDocument(Path(path)))
-
-
 def parse_network(data: bytes, name: str) -> Network:
-    """The same for what is not in a file. JSON may be indented with tabs, which YAML doesn't allow."""
-    with contextlib.suppress(ValueError, RecursionError):
-        json.loads(data)
-        data = data.replace(b"\t", b" ")
-    return _network_in(YamlDocument(Path(name), data))
+    """For what is not in a file."""
+    return network_in(YamlDocument(Source(Path(name), data)), Assumptions(), [])
 
 
-def _network_in(document: YamlDocument) -> Network:
-    entries = document.validated(_NetworkFile)
+def network_in(document: YamlDocument, assume: Assumptions, notes: list[str]) -> Network:
+    """Adds to `notes` what it assumed. Raises InputError with the line of every fault."""
+    for key, most in (("sites", MAX_SITES), ("links", MAX_LINKS)) if isinstance(document.values, dict) else ():
+        limit_count(document.path, document.line_of((key,)), len(document.values.get(key, ())), most, key)
+    entries = document.validated(NetworkFile, assume)
     groups = tuple(RiskGroup(**group.model_dump()) for group in entries.risk_groups)
-    network = Network(name=entries.name, sites=entries.sites, links=tuple(_links(entries.links)), risk_groups=groups)
+    edges = [entry.as_edge(document.line_of(("links", index))) for index, entry in enumerate(entries.links)]
+    links = links_from(document.path, entries.sites, edges, assume, notes)
+    network = Network(name=entries.name, sites=entries.sites, links=links, risk_groups=groups)
     problems = network_problems(network)
     pinned: list[Tunnel] = []
     for index, entry in enumerate(entries.tunnels):
@@ -101,29 +130,6 @@ def _network_in(document: YamlDocument) -> Network:
     return network.model_copy(update={"tunnels": tuple(dict.fromkeys(pinned))})
 
 
-def _links(entries: tuple[_LinkEntry, ...]) -> Iterator[Link]:
-    """A link with no name is called A-B, and parallel ones A-B-2, A-B-3 and so on."""
-    taken = {entry.name for entry in entries}
-    for entry in entries:
-        name = entry.name
-        if name is None:
-            stem = f"{entry.a}-{entry.b}"[: MAX_NAME_LENGTH - 10]
-            names = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
-            taken.add(name := next(each for each in names if each not in taken))
-        yield Link(
-            name=name,
-            a=entry.a,
-            b=entry.b,
-            capacity_bps=entry.capacity,
-            reverse_capacity_bps=entry.reverse_capacity,
-            failure_probability=entry.failure_probability,
-            latency_ms=entry.latency,
-            a_port=entry.a_port,
-            b_port=entry.b_port,
-            assigned=() if entry.name else ("name",),
-        )
-
-
 def _pinned(network: Network, entry: _TunnelEntry, index: int) -> list[Tunnel] | Problem:
     """A list of sites pins every choice among the parallel links between them."""
     place = ("tunnels", index)
@@ -133,7 +139,7 @@ def _pinned(network: Network, entry: _TunnelEntry, index: int) -> list[Tunnel] |
         choices = [[link] for link in entry.links]
     else:
         ends = list(itertools.pairwise(entry.sites))
-        choices = [[link.name for link in network.links if {link.a, link.b} == {a, b}] for a, b in ends]
+        choices = [network.links_by_ends.get(frozenset(each), []) for each in ends]
         if [] in choices:
             a, b = ends[choices.index([])]
             return Problem("bad-tunnel", f"the pinned tunnel needs a link between {quote(a)} and {quote(b)}", place)

@@ -7,7 +7,7 @@ import shutil
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 
-from wanloom.formats.text import file_error
+from wanloom.formats.text import file_error, without_sheet
 
 
 @contextlib.contextmanager
@@ -55,9 +55,10 @@ def _write_files(folder: Path, text_by_name: Mapping[str, str]) -> None:
 
 
 def refuse_inputs(outputs: Iterable[Path], inputs: Collection[Path | None]) -> None:
+    files = [without_sheet(each)[0] for each in inputs if each]
     for output in outputs:
         with reporting_write_errors(output):
-            if output.exists() and any(map(output.samefile, filter(None, inputs))):
+            if output.exists() and any(file.exists() and output.samefile(file) for file in files):
                 raise file_error(output, None, "unwritable", "this is one of the input files; choose another output")
 
 

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import TypeGuard
 
-from wanloom.formats.document import JsonDocument
+from wanloom.formats.json_document import JsonDocument
 from wanloom.formats.output import write_file
 from wanloom.model.plan import PLAN_FORMAT, Plan
 

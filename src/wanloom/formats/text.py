@@ -1,12 +1,16 @@
 """A file's text, in whichever encoding an editor or a spreadsheet saved it."""
 
 import codecs
+import contextlib
+import math
 import re
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
-from wanloom.errors import InputError, Problem
+from wanloom.errors import InputError, Problem, quote
+from wanloom.formats.limits import MAX_INPUT_BYTES, MAX_OWN_BYTES, too_large
 
-MAX_FILE_BYTES = 512 * 2**20
 _ENCODING_BY_MARK = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -21,24 +25,64 @@ def file_error(path: Path, line: int | None, code: str, message: str) -> InputEr
     return InputError(Problem(code, message, file=str(path), line=line))
 
 
+def finite_number(path: Path, line: int, text: str, what: str) -> float:
+    """As programs write them."""
+    with contextlib.suppress(ValueError):
+        if math.isfinite(number := float(text)):
+            return number
+    raise file_error(path, line, "bad-value", f"{what}: {quote(text)} is not a number")
+
+
+@dataclass(frozen=True)
+class Source:
+    """A file of the user's. It is read once, as it may be a pipe. `sheet` is the part of a workbook that they named."""
+
+    path: Path
+    data: bytes
+    sheet: str | None = None
+
+    @classmethod
+    def read(cls, path: str | Path) -> "Source":
+        file, sheet = without_sheet(Path(path))
+        return cls(file, _read_bytes(file, MAX_INPUT_BYTES), sheet)
+
+    @property
+    def is_workbook(self) -> bool:
+        return self.data.startswith(_WORKBOOK_MARKS)
+
+    @cached_property
+    def text(self) -> str:
+        return _as_text(self.path, self.data)
+
+
+def without_sheet(path: Path) -> tuple[Path, str | None]:
+    """Splits book.xlsx#Sheet."""
+    found = re.fullmatch(r"(.+\.xls[xm])#(.+)", path.name, re.IGNORECASE)
+    return (path.with_name(found[1]), found[2]) if found else (path, None)
+
+
 def read_text(path: Path, *, may_be_empty: bool = False) -> str:
     """The text with every line ending as a newline. Raises InputError."""
+    return _as_text(path, _read_bytes(path, MAX_OWN_BYTES), may_be_empty=may_be_empty)
+
+
+def _read_bytes(path: Path, most: int) -> bytes:
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
+            is_too_large = path.stat().st_size > most or len(data := file.read(most + 1)) > most
     except OSError as error:
         raise file_error(path, None, "unreadable", f"can't read the file: {error.strerror}") from None
-    return as_text(path, data, may_be_empty=may_be_empty)
+    if is_too_large:
+        raise too_large(path, None, f"{most >> 20} MiB")
+    return data
 
 
-def as_text(path: Path, data: bytes, *, may_be_empty: bool = False) -> str:
-    if len(data) > MAX_FILE_BYTES:
-        raise file_error(path, None, "too-large", f"the file is above the limit of {MAX_FILE_BYTES >> 20} MiB")
+def _as_text(path: Path, data: bytes, *, may_be_empty: bool = False) -> str:
     if data.startswith(_WORKBOOK_MARKS):
-        raise file_error(path, 1, "not-text", "this is a workbook or an archive; save it as text, such as CSV")
+        raise file_error(path, 1, "not-text", "this is a workbook or an archive, where text is needed")
     text = _decode(path, data).removesuffix("\x1a")
     if "\r" in text:  # The pattern alone takes seconds on a large plan.
-        text = re.sub(r"\r+\n|\r", "\n", text)
+        text = re.sub(r"\r{1,2}\n|\r", "\n", text)
     if "\0" in text:
         raise file_error(path, text.count("\n", 0, text.index("\0")) + 1, "not-text", "this is not a text file")
     if not text.strip() and not may_be_empty:

@@ -171,6 +171,13 @@ class Network(Indexed):
         return {link.name: link for link in self.links}
 
     @cached_property
+    def links_by_ends(self) -> dict[frozenset[str], list[str]]:
+        names: dict[frozenset[str], list[str]] = {}
+        for link in self.links:
+            names.setdefault(frozenset((link.a, link.b)), []).append(link.name)
+        return names
+
+    @cached_property
     def far_end_by_hop(self) -> dict[tuple[str, str], str]:
         return {(site, link.name): link.far_end(site) for link in self.links for site in (link.a, link.b)}
 

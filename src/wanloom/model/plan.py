@@ -192,7 +192,8 @@ class Plan(Indexed):
 
     def active_table(self, down: Set[str]) -> int:
         """The first table whose links are all down."""
-        return next((number for number, links in enumerate(self.down_by_table) if number and links <= down), NORMAL)
+        numbers = (number for link in down for number in self.tables_by_link.get(link, ()))
+        return min((number for number in numbers if self.down_by_table[number] <= down), default=NORMAL)
 
     def reservations(self, key: PairKey, table: int) -> Mapping[str, float]:
         return self.changes_by_pair[key].get(table, self.pair_by_key[key].reserved_bps)

@@ -11,6 +11,7 @@ from decimal import ROUND_FLOOR, Decimal
 from wanloom.errors import quote
 
 MAX_BPS = 10**15
+SECONDS_A_YEAR = 365 * 86400
 _QUANTITY = re.compile(r"([+-]?[.,]?\d(?:[\d.,' ]*\d)?\.?(?:[eE][+-]?\d{1,3})?)\s*(\D*)", re.ASCII)
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+(?:{1}\d+)?"
 _BIT_RATE = re.compile(r"([kmgt]?)\s?(?:bits?|b)?(?:ps|/s|/sec)?", re.IGNORECASE)
@@ -27,10 +28,17 @@ _SECONDS_BY_UNIT = {
     "ms": "0.001",
     **dict.fromkeys(("", "s", "sec", "second", "seconds"), "1"),
     **dict.fromkeys(("m", "min", "minute", "minutes"), "60"),
-    **dict.fromkeys(("h", "hour", "hours"), "3600"),
+    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), "3600"),
     **dict.fromkeys(("d", "day", "days"), "86400"),
+    **dict.fromkeys(("w", "week", "weeks"), "604800"),
+    **dict.fromkeys(("y", "year", "years"), str(SECONDS_A_YEAR)),
 }
+_KM_BY_UNIT = {"m": "0.001", "km": "1", **dict.fromkeys(("mi", "mile", "miles"), "1.609344")}
 _TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'", "\u2212": "-"})
+
+
+class NoUnitError(ValueError):
+    """A bandwidth is a bare number."""
 
 
 def _read_digits(digits: str, comma_groups: bool | None) -> Decimal:
@@ -68,7 +76,7 @@ def parse_bandwidth(text: str, unit: str = "", comma_groups: bool | None = True)
     number, written = _split(text, "10 Gbps", comma_groups)
     unit = written or unit
     if not unit and number:
-        raise ValueError(f"{quote(text)} has no unit; write {text.strip()} Mbps or {text.strip()} Gbps")
+        raise NoUnitError(f"{quote(text)} has no unit; write {text.strip()} Mbps or {text.strip()} Gbps")
     if re.fullmatch(r"[kKMGT]?i?B(?:ytes?)?(?:ps|/s)?", unit):
         raise ValueError(f"{quote(text)} could be in bytes; write bits a second, as in Mbps or Gbit/s")
     rate = _BIT_RATE.fullmatch(unit)
@@ -95,6 +103,22 @@ def parse_duration(text: str) -> float:
     if unit.lower() not in _SECONDS_BY_UNIT:
         raise ValueError(f"{quote(text)} needs one of the units ms, s, min, h and d, as in 30 s")
     return _finite(number * Decimal(_SECONDS_BY_UNIT[unit.lower()]), text)
+
+
+def parse_period(text: str, unit: str = "", comma_groups: bool | None = True) -> float:
+    """Seconds, where a bare number could as well be hours or days. `unit` applies where the text has none."""
+    number, written = _split(text, "4 h", comma_groups)
+    if (unit := (written or unit).lower()) not in _SECONDS_BY_UNIT or (number and not unit):
+        raise ValueError(f"{quote(text)} needs one of the units s, min, h, d and y, as in 4 h")
+    return _finite(number * Decimal(_SECONDS_BY_UNIT[unit]), text)
+
+
+def parse_length(text: str, unit: str = "", comma_groups: bool | None = True) -> float:
+    """Kilometres. `unit` applies where the text has none."""
+    number, written = _split(text, "400 km", comma_groups)
+    if (unit := (written or unit).lower()) not in _KM_BY_UNIT:
+        raise ValueError(f"{quote(text)} needs one of the units m, km and mi, as in 400 km")
+    return _finite(number * Decimal(_KM_BY_UNIT[unit]), text)
 
 
 def parse_share(text: str, unit: str = "", percent_from: float = math.inf) -> float:
@@ -132,6 +156,21 @@ def format_bandwidth(bps: float) -> str:
         if bps >= size:
             return f"{bps / size:.6g} {prefix}bps"
     return f"{bps:.6g} bps"
+
+
+def exact_bandwidth(bps: float) -> str:
+    """For a file. It never has three decimals, which could be read as thousands."""
+    whole = math.ceil(bps)
+    for prefix, digits in (("T", 12), ("G", 9), ("M", 6), ("k", 3)):
+        if whole >= 10**digits and whole % 10 ** (digits - 2) == 0:
+            return f"{Decimal(whole).scaleb(-digits).normalize():f} {prefix}bps"
+    return f"{whole} bps"
+
+
+def exact_number(number: float, digits: int = 0) -> str:
+    """For a file: times ten to the `digits`, with no exponent, and never such as 1.500."""
+    text = f"{Decimal(repr(float(number))).scaleb(digits).normalize():f}"
+    return f"{text}0" if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", text) and not digits else text
 
 
 def format_availability(probability: float) -> str:

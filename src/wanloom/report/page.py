@@ -1,36 +1,75 @@
 """report.html: one file that works offline."""
 
+import base64
+import hashlib
+from dataclasses import dataclass
+
 from wanloom.bmv2_testbed.scenarios import Verification
-from wanloom.model.plan import Plan
+from wanloom.model.plan import Plan, PlannedDemand
 from wanloom.model.quantities import format_availability, format_bandwidth, format_moment
 from wanloom.report import summary
-from wanloom.templates import render
+from wanloom.report.layout import lay_out
+from wanloom.report.map_data import map_data
+from wanloom.templates import render, verbatim
 
 MAX_FAULTS_SHOWN = 10
+ROWS_AT_A_TIME = 50
+_SCRIPTS = ("report_traffic.js", "report_map.js", "report_demands.js", "report_page.js")
+
+
+@dataclass(frozen=True)
+class _Row:
+    demand: PlannedDemand
+    target: float
+    verdict: str
+    is_good: bool
+    detail: str
 
 
 def render_report(plan: Plan, counts_by_target: summary.CountsByTarget, verification: Verification | None) -> str:
+    """For a plan that has passed its audit."""
     if verification:
         verdict = summary.verdict_line(verification)
-        details = [*summary.measurement_lines(verification), *verification.method]
+        findings = summary.measurement_lines(verification)
     else:
-        verdict, details = "Not verified.", ["Run wanloom verify on this folder."]
+        mend = "Run wanloom report on this folder, which verifies it."
+        verdict, findings = "Not verified.", [mend if counts_by_target else "This is a plan alone, with no rules yet."]
+    rows = [_row(demand, is_booked=False) for demand in plan.demands]
+    rows += [_row(demand, is_booked=True) for demand in plan.bookings]
+    layout, script = lay_out(plan.network), "\n".join(['"use strict";', *map(verbatim, _SCRIPTS)])
     return render(
         "report.html",
-        plan=plan,
+        network=plan.network,
         admission=summary.admission_lines(plan),
-        what_it_gets=summary.what_it_gets,
         verdict=verdict,
-        details=[
-            *summary.planning_lines(plan),
-            *details,
-            *summary.rules_lines(counts_by_target),
-            *filter(None, [summary.assigned_line(plan)]),
-        ],
+        findings=[*findings, *summary.planning_lines(plan), *filter(None, [summary.assigned_line(plan)])],
+        rules=summary.rules_lines(counts_by_target),
         verification=verification,
+        link_number={link.name: number for number, link in enumerate(plan.network.links)},
+        rows=rows,
+        verdicts=sorted({row.verdict for row in rows}),
         counts_by_target=counts_by_target,
+        caption=layout.caption,
+        data=map_data(plan, layout),
+        style=verbatim("report.css"),
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         max_faults=MAX_FAULTS_SHOWN,
-        moment=format_moment,
+        page_size=ROWS_AT_A_TIME,
         bandwidth=format_bandwidth,
         availability=format_availability,
     )
+
+
+def _row(demand: PlannedDemand, *, is_booked: bool) -> _Row:
+    target = demand.requested_availability or demand.required_availability
+    if not demand.admitted:
+        verdict = "not carried" if demand.is_best_effort else "rejected"
+        return _Row(demand, target, verdict, False, f": {demand.reason or 'no reason given'}")
+    times = (("from", demand.start), ("until", demand.end))
+    window = "".join(f" {word} {format_moment(moment)}" for word, moment in times if moment)
+    if demand.is_best_effort:
+        detail = f", with no promise: {summary.what_it_gets(demand)}{window}"
+        return _Row(demand, target, "carried", bool(demand.meets_target), detail)
+    detail = f"{window}; {demand.reason}" if demand.keeps_earlier_terms else window
+    return _Row(demand, target, "booked" if is_booked else "admitted", True, detail)

@@ -16,7 +16,7 @@ from wanloom.compiler.bundle import Bundle
 from wanloom.compiler.compilation import MANIFEST_FILE, PLAN_FILE
 from wanloom.compiler.transition import Layer, Sending
 from wanloom.errors import SwitchError
-from wanloom.formats.document import JsonDocument
+from wanloom.formats.json_document import JsonDocument
 from wanloom.formats.output import reporting_write_errors, write_file
 from wanloom.formats.plan_file import format_json
 from wanloom.model.network import Tunnel

@@ -7,7 +7,7 @@ from typing import Any, cast
 from wanloom.compiler.controllers.dialect import request
 from wanloom.compiler.controllers.onos import APPLICATION, BASE, PLACEHOLDER, device, flow_from, group_from, meter_from
 from wanloom.compiler.ovs.rules import FlowRule, MeterRule, OpenFlowRule
-from wanloom.formats.document import JsonDocument
+from wanloom.formats.json_document import JsonDocument
 from wanloom.formats.output import write_file
 from wanloom.formats.plan_file import format_json
 from wanloom.model.record import Record

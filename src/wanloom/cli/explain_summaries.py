@@ -1,0 +1,169 @@
+"""What `explain` prints."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from decimal import Context
+
+from wanloom.cli.console import MAX_LINES_SHOWN, say, shortened
+from wanloom.errors import counted, listed
+from wanloom.explanations import Explanation, Flow, LinkExplanation
+from wanloom.model.exposure import Cause
+from wanloom.model.plan import Plan, PlannedDemand
+from wanloom.model.quantities import exact_number, format_availability, format_bandwidth, format_moment
+from wanloom.report.summary import what_it_gets
+
+_REST = "; --json lists them all"
+_NAMES_SHOWN = 4
+_FITS_NOW = (
+    "Others were moved after it was decided. Give it a new id and plan with --from this plan, or try --admission batch."
+)
+
+
+def _section(heading: str, lines: Sequence[str]) -> None:
+    say([f"\n{heading}"], "bold")
+    say(f"  {line}" for line in shortened(lines, MAX_LINES_SHOWN, _REST))
+
+
+def _minutes(minutes: float) -> str:
+    return f"{minutes:,.0f}" if minutes >= 100 else f"{Context(3).create_decimal(repr(minutes)).normalize():f}"
+
+
+def _some(names: Sequence[str], last: str) -> str:
+    more = len(names) - _NAMES_SHOWN
+    return listed([*names[:_NAMES_SHOWN], f"{more:,} more"] if more > 1 else names, last)
+
+
+def _terms(demand: PlannedDemand) -> str:
+    pairs = _some([f"{format_bandwidth(p.asked_bps)} from {p.src} to {p.dst}" for p in demand.pairs], "and")
+    target = demand.requested_availability or demand.required_availability
+    window = [f"{word} {format_moment(at)}" for word, at in (("from", demand.start), ("until", demand.end)) if at]
+    return ", ".join([pairs, *[f"{format_availability(target)} of the time"] * bool(target), *window])
+
+
+def say_explanation(found: Explanation, plan: Plan) -> None:
+    demand = found.demand
+    style = "bold green" if found.verdict == "admitted" else "bold" if demand.admitted else "bold red"
+    say([f"{demand.id} is {found.verdict}{', with no promise' * (found.verdict == 'carried')}."], style)
+    say([f"  {'Its terms are' if found.verdict == 'admitted' else 'It asks for'} {_terms(demand)}."])
+    if not demand.admitted:
+        _say_refusal(found)
+        return
+    certificate = f"Its certificate is {format_availability(demand.availability)}"
+    say([f"  {certificate if found.verdict == 'admitted' else f'It gets {what_it_gets(demand)}'}."])
+    say([f"  Note: {demand.reason}."] if demand.reason else [])
+    _section("With nothing down", [_flow(each, plan, with_spare=True) for each in found.flows])
+    _section("Under each failure, once its table is active", list(_failure_lines(found, plan)))
+    _say_allowance(found)
+
+
+def _flow(flow: Flow, plan: Plan, *, with_spare: bool = False) -> str:
+    rate, network = format_bandwidth(flow.bps), plan.network
+    if not flow.sites:
+        return f"{rate} is dropped"
+    words = [flow.sites[0]]
+    for (site, link), far in zip(zip(flow.sites, flow.links, strict=False), flow.sites[1:], strict=True):
+        words += [f"-[{link}]->" if network.links_by_ends[frozenset((site, far))][1:] else "->", far]
+    remarks = [f"{format_bandwidth(flow.bps + flow.spare_bps)} reserved"] * (with_spare and flow.spare_bps >= 1)
+    if all(network.link_by_name[link].latency_ms is not None for link in flow.links):
+        remarks.append(f"{network.latency_ms(flow.links):.4g} ms")
+    remark = f" ({', '.join(remarks)})" if remarks else ""
+    return f"{rate}{'' if flow.reserved else ' unreserved'} on {' '.join(words)}{remark}"
+
+
+def _failure_lines(found: Explanation, plan: Plan) -> Iterator[str]:
+    """Failures with the same outcome share their lines."""
+    names_by_flows = defaultdict[tuple[str, ...], list[str]](list)
+    for failure in sorted(found.failures, key=lambda each: each.served):
+        outcome = "still served" if failure.served else "NOT served"
+        names_by_flows[outcome, *(f"  {_flow(each, plan)}" for each in failure.flows)].append(failure.name)
+    for (outcome, *flows), names in names_by_flows.items():
+        yield "\n  ".join([f"{listed(names, 'or')} down: {outcome}", *flows])
+    if others := len(plan.network.links) + len(plan.network.risk_groups) - len(found.failures):
+        yield f"Any {'other ' * bool(found.failures)}single failure ({others:,}) leaves its traffic where it is."
+
+
+def _cause(cause: Cause) -> str:
+    partners = f"while {_some(cause.partners, 'or')} is down too" if cause.partners else "while two or more others are"
+    return f"{cause.name} down{'' if cause.alone else f', {partners}'}"
+
+
+def _say_allowance(found: Explanation) -> None:
+    outage, allowed = found.outage_minutes_a_year or 0, found.allowed_minutes_a_year
+    rows = [(cause.minutes_a_year, _cause(cause)) for cause in found.causes]
+    if (rest := outage - sum(minutes for minutes, _ in rows)) > 1e-4 * outage:
+        rows.append((rest, "all other failures"))
+    width = max((len(_minutes(minutes)) for minutes, _ in rows), default=0)
+    of_allowance = "" if allowed is None else f", of the {_minutes(allowed)} that its target allows"
+    heading = f"It goes short for {_minutes(outage)} minutes a year{of_allowance}"
+    _section(heading, [f"{_minutes(minutes):>{width}}  {text}" for minutes, text in rows])
+    if any(cause.partners for cause in found.causes):
+        say(["  With two failures, one table is active. It may be that of the other, which didn't plan for this one."])
+    if allowed is None or outage > allowed:
+        return
+    lines = ["No error in them can break it, but for a failure that is said never to happen."]
+    if found.margin is not None:
+        lines = [f"All at once may be {found.margin:,g} times as high." if found.margin > 1 else "Next to not at all."]
+    for cause in (each for each in found.causes if each.most_probability is not None):
+        most = "to any" if cause.most_probability == 1 else f"to {exact_number(cause.most_probability or 0)}"
+        lines.append(f"Only that of {cause.name}: from {exact_number(cause.failure_probability)} {most}")
+    _section("How far the failure probabilities may be off before it misses its target", lines)
+
+
+def _say_refusal(found: Explanation) -> None:
+    demand = found.demand
+    say([f"  The reason: {demand.reason or 'none is recorded'}."])
+    if found.verdict == "not carried":
+        return
+    if found.bottleneck is None:
+        _section("It would fit now", [_FITS_NOW])
+        return
+    say([f"  As the plan stands now: {found.bottleneck}."] if found.bottleneck != demand.reason else [])
+    target, asked = format_availability(demand.required_availability), format_bandwidth(demand.asked_bps)
+    rate = format_bandwidth(found.most_bandwidth_bps) if found.most_bandwidth_bps else "no bandwidth"
+    best = f"a target of {format_availability(found.best_target)}" if found.best_target else "no target"
+    in_all = ", over all its pairs in proportion" * bool(demand.pairs[1:] and found.most_bandwidth_bps)
+    _section("What it could have, with every promise kept", [f"At {target}: {rate}{in_all}", f"At {asked}: {best}"])
+    if found.most_bandwidth_bps or found.best_target:
+        say(["  To get that, change its row, and plan with --from this plan."])
+
+
+def say_link(found: LinkExplanation, plan: Plan) -> None:
+    link = plan.network.link_by_name[found.link]
+    say(
+        [f"{link.name} joins {link.a} and {link.b}, and is down {100 * link.failure_probability:.4g}% of the time."],
+        "bold",
+    )
+    for way in found.directions:
+        state = f"with {listed(way.fullest_with) or 'nothing'} down"
+        traffic, most, capacity = map(format_bandwidth, (way.traffic_bps, way.most_reserved_bps, way.capacity_bps))
+        say([f"  From {way.src}: {traffic} of {capacity} is in use. The most that is reserved is {most}, {state}."])
+    short, moved, spare = list[str](), list[str](), list[str]()
+    for each in found.dependents:
+        rate = (
+            format_bandwidth(each.reserved_bps) if each.reserved_bps else f"up to {format_bandwidth(each.failover_bps)}"
+        )
+        if not each.served_without:
+            short.append(f"{each.demand}: {rate if each.reserved_bps else 'makes way for others'}")
+        else:
+            (moved if each.reserved_bps else spare).append(f"{each.demand}: {rate}")
+    for lines, heading in (
+        (short, "Not served while it is down"),
+        (moved, "On it, but still served while it is down"),
+        (spare, "On it only while other links are down"),
+    ):
+        if lines:
+            _section(f"{heading}: {counted(len(lines), 'demand')}", lines)
+    if not found.dependents:
+        say(["\nNo demand depends on it."], "bold")
+    _section("What more capacity would admit", list(_addition_lines(found)))
+
+
+def _addition_lines(found: LinkExplanation) -> Iterator[str]:
+    if not found.rejected:
+        yield "Nothing: no demand was rejected."
+    for each in found.additions:
+        gain = f"{len(each.admits):,} of the {found.rejected:,} rejected, with {format_bandwidth(each.admitted_bps)}"
+        gain = f"{gain}: {_some(each.admits, 'and')}" if each.admits else f"none of the {found.rejected:,} rejected"
+        yield f"{format_bandwidth(each.added_bps)} more: {gain}"
+    if found.fit_already:
+        yield f"Not counted, as they would fit now without it: {_some(found.fit_already, 'and')}"

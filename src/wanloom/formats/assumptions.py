@@ -1,0 +1,40 @@
+"""What the user supplies where a file doesn't say."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, Field
+
+from wanloom.model.quantities import NoUnitError, parse_bandwidth
+from wanloom.model.record import Bps, Probability, Record
+
+
+def clean_unit(unit: str) -> str:
+    parse_bandwidth(f"1 {unit}")
+    return unit.strip()
+
+
+class Assumptions(Record):
+    """Each applies only where the file itself says nothing. They are the flags of the same names."""
+
+    capacity_bps: Bps | None = None
+    module: Literal["smallest", "largest"] | None = None
+    """Of those that an SNDlib link can be given."""
+    unit: Annotated[str, AfterValidator(clean_unit)] | None = None
+    failure_probability: Probability | None = None
+    mtbf_s: float | None = Field(default=None, gt=0)
+    mttr_s: float | None = Field(default=None, gt=0)
+    cuts_per_1000km: float | None = Field(default=None, gt=0)
+    """In a year."""
+    outages: Path | None = None
+    observed_s: float | None = Field(default=None, gt=0)
+    availability: Probability | None = None
+    matrix: Annotated[int, Field(ge=1)] | Literal["peak", "mean"] | None = None
+    hosts: Path | None = None
+
+    def bandwidth(self, text: str, unit: str = "", comma_groups: bool | None = True) -> int:
+        """As `parse_bandwidth`. The text's own unit comes first, then the file's `unit`, then the user's."""
+        try:
+            return parse_bandwidth(text, unit or self.unit or "", comma_groups)
+        except NoUnitError as error:
+            raise NoUnitError(f"{error}, or give --unit") from None

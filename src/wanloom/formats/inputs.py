@@ -1,0 +1,185 @@
+"""A network and its demands, from files in any format that is known."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from wanloom.errors import InputError, Problem, counted
+from wanloom.formats import demands_file
+from wanloom.formats.assumptions import Assumptions
+from wanloom.formats.importing import columns, matrix_sheets, repository
+from wanloom.formats.importing.detection import form_of, in_folder, sketch_in, sketch_of
+from wanloom.formats.importing.sketch import Sketch
+from wanloom.formats.importing.traffic import Traffic
+from wanloom.formats.network_file import network_in
+from wanloom.formats.sheet import Sheet
+from wanloom.formats.table import Table, read_tables
+from wanloom.formats.text import Source, file_error
+from wanloom.model.demand import Demand, Matrix
+from wanloom.model.network import Network
+
+_NETWORK_FORMS = ("document", "dot", "gml", "repetita", "teavar")
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """`kind` names the network's format. `notes` say what was assumed, renamed or left out, and in which file."""
+
+    network: Network
+    demands: tuple[Demand, ...]
+    kind: str
+    notes: tuple[str, ...]
+
+
+def read_inputs(network: str | Path, demands: str | Path | None = None, assume: Assumptions | None = None) -> Inputs:
+    """With no file of demands, those that come with the network, if `assume` has an availability for them.
+
+    Raises InputError with the line of every fault, and MissingToolError.
+    """
+    reading = _Reading.of(network, assume or Assumptions())
+    if demands is None or (reading.own_traffic and str(demands) == str(network)):
+        found = reading.own_demands(are_required=demands is not None)
+    else:
+        found = reading.demands(demands)
+    return Inputs(reading.network, found, reading.sketch.kind if reading.sketch else "YAML", tuple(reading.notes))
+
+
+def read_network(path: str | Path, assume: Assumptions | None = None) -> Network:
+    """What `read_inputs` would note is a warning here. Raises InputError with the line of every fault."""
+    reading = _Reading.of(path, assume or Assumptions())
+    reading.warn()
+    return reading.network
+
+
+def read_demands(path: str | Path, network: Network, assume: Assumptions | None = None) -> tuple[Demand, ...]:
+    """A table of demands, or a traffic matrix. Raises InputError with the line of every fault."""
+    demands = (reading := _Reading(network, assume or Assumptions())).demands(path)
+    reading.warn()
+    return demands
+
+
+def read_matrices(path: str | Path, network: Network, assume: Assumptions | None = None) -> tuple[Matrix, ...]:
+    """Every matrix of a series. Raises InputError with the line of every fault."""
+    reading = _Reading(network, assume or Assumptions())
+    traffic, site_by_key = reading.traffic(path, may_be_demands=False)
+    assert isinstance(traffic, Traffic)
+    return traffic.as_matrices(site_by_key, reading.assume)
+
+
+@dataclass
+class _Reading:
+    network: Network
+    assume: Assumptions
+    sketch: Sketch | None = None
+    site_by_key: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, path: str | Path, assume: Assumptions) -> "_Reading":
+        found, notes = sketch_of(path, assume), list[str]()
+        if isinstance(found, Sketch):
+            network, site_by_key = found.finish()
+            reading, notes = cls(network, assume, found, site_by_key), found.notes
+        else:
+            reading = cls(network_in(found, assume, notes), assume)
+        reading._note(found.path, notes)
+        return reading
+
+    def _note(self, path: Path, notes: Sequence[str]) -> None:
+        self.notes += [f"{path}: note: {note}" for note in notes]
+
+    def warn(self) -> None:
+        for note in self.notes:
+            warnings.warn(note, stacklevel=3)
+
+    @property
+    def own_traffic(self) -> Traffic | Path | None:
+        if self.sketch and self.sketch.kind == "TeaVaR":
+            beside = self.sketch.path.parent / columns.TEAVAR_DEMANDS
+            return beside if beside.is_file() else None
+        return self.sketch.traffic if self.sketch else None
+
+    def own_demands(self, *, are_required: bool) -> tuple[Demand, ...]:
+        if not (own := self.own_traffic):
+            return ()
+        if self.assume.availability is None and not are_required:
+            path, what = (own, "traffic") if isinstance(own, Path) else (own.path, counted(len(own.flows), "demand"))
+            self._note(path, [f"to read its {what} too, give --availability"])
+            return ()
+        return self.demands(own) if isinstance(own, Path) else self._as_demands(own, self.site_by_key)
+
+    def demands(self, path: str | Path) -> tuple[Demand, ...]:
+        found, site_by_key = self.traffic(path, may_be_demands=True)
+        if isinstance(found, Sheet):
+            return demands_file.demands_in(found, self.network, self.assume)
+        return self._as_demands(found, site_by_key)
+
+    def _as_demands(self, traffic: Traffic, site_by_key: dict[str, str]) -> tuple[Demand, ...]:
+        demands = traffic.as_demands(site_by_key, self.assume)
+        self._note(traffic.path, traffic.notes)
+        return demands
+
+    def traffic(self, path: str | Path, *, may_be_demands: bool) -> tuple[Traffic | Sheet, dict[str, str]]:
+        """What the file holds, and the site that each name in it stands for."""
+        names = {name: name for name in self.network.site_by_name}
+        if str(path).startswith(repository.PREFIX):
+            return _traffic_in(sketch_of(path, self.assume), names)
+        source = Source.read(in_folder(Path(path), columns.TEAVAR_DEMANDS))
+        form = form_of(source)
+        if form in _NETWORK_FORMS:
+            raise file_error(source.path, 1, "bad-format", "this is a network, where demands are needed")
+        if form in ("xml", "sndlib"):
+            return _traffic_in(sketch_in(source, self.assume), names)
+        if form == "table":
+            return self._in_tables(source.path, read_tables(source), may_be_demands), names
+        # A grid may have numbers for the names of its sites.
+        if form == "numbers" and (grid := self._grid_with_empty_corner(source)):
+            return matrix_sheets.grid_traffic(*grid, self.network, self.assume), names
+        return self._by_position(source, form), names
+
+    def _grid_with_empty_corner(self, source: Source) -> tuple[Table, int] | None:
+        grid = matrix_sheets.find_grid(read_tables(source), self.network) if len(source.data) < 2**22 else None
+        return grid if grid and not grid[0].top[grid[1]][1][0] else None
+
+    def _by_position(self, source: Source, form: str) -> Traffic:
+        sketch, rows = self.sketch, self.sketch.matrix_rows if self.sketch else None
+        if isinstance(rows, Problem):
+            raise InputError(rows)
+        sites = [self.site_by_key[key] for key in rows] if rows else list(self.network.site_by_name)
+        if form == "repetita demands":
+            traffic = columns.repetita_traffic(source, sites)
+        elif form == "teavar demands":
+            traffic = columns.teavar_traffic(source, sites, sketch.first_row if sketch else None)
+        else:
+            traffic = columns.bare_matrices(source, sites, sketch.matrix_unit if sketch else "")
+        if traffic.unit and self.assume.unit:
+            traffic.notes.append(f"--unit was not used: this format is in {traffic.unit}")
+        if not rows:
+            traffic.notes.append("the file names no sites, so they are taken in the order of the network's")
+        return traffic
+
+    def _in_tables(self, path: Path, tables: list[Table], may_be_demands: bool) -> Traffic | Sheet:
+        """A table of demands may have a time, and one of entries may call its amounts "demand"."""
+        plain, entries = demands_file.layout(self.assume), matrix_sheets.ENTRIES
+        found = replace(plain, required=plain.required[:2]).find(tables)
+        header = found[0].top[found[1]][1] if found else []
+        as_plain, as_entries = plain.columns_in(header), entries.columns_in(header)
+        if not found and (grid := matrix_sheets.find_grid(tables, self.network)):
+            return matrix_sheets.grid_traffic(*grid, self.network, self.assume)
+        has_no_rate = as_plain.isdisjoint(("bandwidth", "samples"))
+        is_series = "matrix" in as_entries and as_plain <= {"src", "dst", "bandwidth"}
+        chosen = [found[0]] if found else tables
+        if not may_be_demands or is_series or (has_no_rate and "bandwidth" in as_entries and len(as_plain) <= 3):
+            return matrix_sheets.listed_traffic(entries.read(path, chosen), self.assume)
+        return plain.read(path, chosen)
+
+
+def _traffic_in(found: object, names: dict[str, str]) -> tuple[Traffic, dict[str, str]]:
+    """The demands in the file of a network, which may be another than the one that was read."""
+    assert isinstance(found, Sketch)
+    if not found.traffic:
+        raise found.fault(1, "this is a network with no demands", "missing")
+    label = {key: node.label for key, node in found.nodes.items()}
+    flows = [f._replace(src=label.get(f.src, f.src), dst=label.get(f.dst, f.dst)) for f in found.traffic.flows]
+    return replace(found.traffic, flows=flows), names

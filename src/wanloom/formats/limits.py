@@ -1,0 +1,33 @@
+"""How large users' files may be. Each limit is far above real use, and is checked before the slow work."""
+
+from pathlib import Path
+
+from wanloom.errors import InputError, Problem
+
+MAX_OWN_BYTES = 512 * 2**20
+"""Of the files that wanloom writes itself, such as plans."""
+MAX_INPUT_BYTES = 64 * 2**20
+"""Of a network or demands. A workbook's are counted unpacked."""
+MAX_VALUES = 1_000_000
+"""In YAML, with its aliases expanded, and in XML, GML and DOT."""
+MAX_DEPTH = 40
+MAX_SITES = 10_000
+MAX_LINKS = 20_000
+MAX_ROWS = 1_000_000
+MAX_CELLS = 20_000_000
+MAX_PROBLEMS = 200
+"""A reader stops after so many."""
+
+
+def too_large(path: Path, line: int | None, limit: str) -> InputError:
+    return InputError(Problem("too-large", f"the file is above the limit of {limit}", file=str(path), line=line))
+
+
+def limit_count(path: Path, line: int | None, count: int, most: int, things: str) -> None:
+    if count > most:
+        raise too_large(path, line, f"{most:,} {things}")
+
+
+def limit_tree(path: Path, line: int, values: int, depth: int) -> None:
+    limit_count(path, line, values, MAX_VALUES, "values")
+    limit_count(path, line, depth, MAX_DEPTH, "levels of nesting")

@@ -1,0 +1,28 @@
+"""Names for what a file leaves unnamed."""
+
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+
+from wanloom.model.record import MAX_NAME_LENGTH
+
+
+class Names:
+    """Gives A-B, and after that A-B-2, A-B-3 and so on."""
+
+    def __init__(self, taken: Iterable[str | None] = ()) -> None:
+        self._taken, self._uses = set(taken), Counter[str]()
+
+    def fresh(self, stem: str) -> str:
+        stem = stem[: MAX_NAME_LENGTH - 10].strip()
+        while True:
+            self._uses[stem] += 1
+            if (name := stem if self._uses[stem] == 1 else f"{stem}-{self._uses[stem]}") not in self._taken:
+                self._taken.add(name)
+                return name
+
+
+def as_name(label: str) -> str:
+    """Another tool's label, on one line and short enough. It may come out empty."""
+    printable = (each if each.isprintable() else " " for each in label[: 5 * MAX_NAME_LENGTH])
+    return unicodedata.normalize("NFC", " ".join("".join(printable).split()))[: MAX_NAME_LENGTH - 20].strip()

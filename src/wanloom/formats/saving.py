@@ -1,0 +1,88 @@
+"""Writing network.yaml and demands.csv, so that they read back as the same values."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from wanloom.formats.output import write_file
+from wanloom.formats.table import format_sheet
+from wanloom.model.demand import Demand, Pair
+from wanloom.model.network import Link, Network
+from wanloom.model.quantities import exact_bandwidth, exact_number
+
+
+class _Dumper(yaml.SafeDumper):
+    def ignore_aliases(self, data: object) -> bool:
+        return True
+
+
+def _text(dumper: yaml.SafeDumper, text: str) -> yaml.Node:
+    """In quotes, unless every version of YAML takes it for text."""
+    is_plain = re.fullmatch(r"(?![yYnN]$)[^\W\d_][\w .-]*|[\d.]+ \w+", text)
+    return dumper.represent_scalar("tag:yaml.org,2002:str", text, None if is_plain else '"')
+
+
+_Dumper.add_representer(str, _text)
+
+
+def write_network(network: Network, path: str | Path, comments: Iterable[str] = ()) -> None:
+    """Write a network.yaml, whole or not at all."""
+    values = network.model_dump(mode="json", exclude_defaults=True)
+    for attachment in (each for site in values["sites"] for each in site.get("attachments", ())):
+        attachment.pop("assigned", None)
+    values["links"] = [_link(link, dumped) for link, dumped in zip(network.links, values["links"], strict=True)]
+    lines = [f"# {''.join(each if each.isprintable() else ' ' for each in comment)}" for comment in comments]
+    for key, value in values.items():
+        if isinstance(value, list) and value:
+            lines += [f"{key}:", *(f"- {_in_line(entry)}" for entry in value)]
+        else:
+            lines.append(_in_line({key: value})[1:-1])
+    write_file(Path(path), "".join(f"{line}\n" for line in lines))
+
+
+def _in_line(value: object) -> str:
+    options: dict[str, Any] = {"default_flow_style": True, "sort_keys": False, "allow_unicode": True, "width": math.inf}
+    return str(yaml.dump(value, Dumper=_Dumper, **options)).strip()
+
+
+def _link(link: Link, dumped: dict[str, Any]) -> dict[str, Any]:
+    entry = {key.removesuffix("_bps"): exact_bandwidth(v) if key.endswith("_bps") else v for key, v in dumped.items()}
+    entry.pop("assigned", None)
+    if "name" in link.assigned:
+        del entry["name"]
+    return entry
+
+
+def write_demands(demands: Sequence[Demand], path: str | Path) -> None:
+    """Write a demands.csv, whole or not at all."""
+    rows = [_row(demand, pair) for demand in map(Demand.asked, demands) for pair in demand.pairs]
+    used = [column for column in (rows[0] if rows else ()) if any(row[column] for row in rows)]
+    write_file(Path(path), format_sheet([{column: row[column] for column in used} for row in rows]))
+
+
+def _row(demand: Demand, pair: Pair) -> dict[str, str]:
+    def percent(share: float) -> str:
+        return f"{exact_number(share, 2)}%"
+
+    tiers = "; ".join(f"<{percent(tier.below)}: {percent(tier.refund)}" for tier in demand.refund_tiers)
+    return {
+        "id": demand.id,
+        "src": pair.src,
+        "dst": pair.dst,
+        "bandwidth": exact_bandwidth(pair.bandwidth_bps),
+        "availability": percent(demand.required_availability),
+        "class": "" if demand.traffic_class == "guaranteed" else demand.traffic_class,
+        "price": "" if demand.price is None else exact_number(demand.price),
+        "refund": tiers if demand.refund is None else percent(demand.refund),
+        "start": demand.start.isoformat() if demand.start else "",
+        "end": demand.end.isoformat() if demand.end else "",
+        "src_attachment": pair.src_attachment or "",
+        "dst_attachment": pair.dst_attachment or "",
+        "match": pair.match or "",
+        "max_latency": "" if pair.max_latency_ms is None else f"{exact_number(pair.max_latency_ms)} ms",
+        "avoid": "\n".join(pair.avoid) if any(";" in name for name in pair.avoid) else "; ".join(pair.avoid),
+    }
