@@ -8,7 +8,7 @@ demo: packages .venv/wanloom-installed
 	$(BIN)/wanloom run examples/abilene/network.yaml examples/abilene/demands.csv -o out
 
 test: lint .venv/ryu-installed
-	@sh scripts/install-packages.sh etcd-server nftables openssl
+	@sh scripts/install-packages.sh chromium etcd-server nftables openssl
 	@$(BIN)/python -m compileall -q src/wanloom bmv2_testbed compiler planner  # The tests start it hundreds of times.
 	$(BIN)/pytest -q -n auto -m 'not ovs and not bmv2'
 	$(BIN)/pytest -q -n 2 -m 'ovs or bmv2'

@@ -15,6 +15,7 @@ from wanloom.model.rates import live_reservations
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "examples"
 GOLDEN = ROOT / "tests" / "golden"
+SAMPLES = ROOT / "tests" / "samples"
 SHARED = ROOT.parent / "shared"
 WANLOOM = [sys.executable, "-m", "wanloom"]
 

@@ -5,6 +5,8 @@ import json
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+MAX_PROBLEMS = 200
+"""A reader stops after so many."""
 Place = tuple[str | int, ...]
 """The keys and indexes that lead to a value inside a document."""
 

@@ -16,6 +16,7 @@ from wanloom.errors import InputError, Problem, quote
 from wanloom.formats import inputs
 from wanloom.formats.assumptions import Assumptions, clean_unit
 from wanloom.formats.demands_file import BARE_AVAILABILITY_IS_PERCENT_FROM
+from wanloom.formats.importing.detection import companions
 from wanloom.model.demand import Demand
 from wanloom.model.network import Network
 from wanloom.model.quantities import parse_period, parse_share
@@ -125,4 +126,5 @@ def read_inputs(parameters: dict[str, Any]) -> tuple[Network, tuple[Demand, ...]
 def files_read(parameters: dict[str, Any]) -> list[Path | None]:
     """That no output may replace."""
     names = ("network_file", "demands_file", "allocation", "matrices", "outages", "hosts")
-    return [Path(parameters[name]) for name in names if parameters.get(name)]
+    named = [Path(parameters[name]) for name in names if parameters.get(name)]
+    return [*named, *companions(named[0])]

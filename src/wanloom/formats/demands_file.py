@@ -75,7 +75,7 @@ class _Draft:
     line: int
     terms: dict[str, Any] = field(default_factory=dict)
     pairs: list[Pair] = field(default_factory=list)
-    lines: list[int] = field(default_factory=list)
+    line_by_identity: dict[tuple[str | None, ...], int] = field(default_factory=dict)
 
     @property
     def is_complete(self) -> bool:
@@ -116,7 +116,7 @@ def demands_in(sheet: Sheet, network: Network, assume: Assumptions) -> tuple[Dem
     try:
         complete_input(network, demands)
     except InputError as error:
-        lines = [draft.lines for draft in complete.values()]
+        lines = [list(draft.line_by_identity.values()) for draft in complete.values()]
         for each in error.problems:
             match each.place:
                 case (int(index), "pairs", int(position), *_):
@@ -219,14 +219,11 @@ def _add_row(path: Path, line: int, values: dict[str, Any], draft: _Draft) -> No
         raise file_error(path, line, "bad-value", f"{name} {times}")
     draft.terms = terms
     for pair in pairs_of(values):
-        ends = _identity(pair)
-        if earlier := next(
-            (n for other, n in zip(draft.pairs, draft.lines, strict=True) if _identity(other) == ends), 0
-        ):
+        if earlier := draft.line_by_identity.get(_identity(pair)):
             message = f"{name} already has this pair from {pair.src} to {pair.dst}, on line {earlier}"
             raise file_error(path, line, "duplicate", f"{message}; remove a row, or give it its own id or match")
         draft.pairs.append(pair)
-        draft.lines.append(line)
+        draft.line_by_identity[_identity(pair)] = line
 
 
 def _identity(pair: Pair) -> tuple[str | None, ...]:

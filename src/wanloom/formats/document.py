@@ -10,8 +10,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from wanloom.errors import InputError, Place, Problem, quote, suggestion
-from wanloom.formats.limits import MAX_PROBLEMS
+from wanloom.errors import MAX_PROBLEMS, InputError, Place, Problem, quote, suggestion
 
 M = TypeVar("M", bound=BaseModel)
 

@@ -15,8 +15,6 @@ MAX_SITES = 10_000
 MAX_LINKS = 20_000
 MAX_ROWS = 1_000_000
 MAX_CELLS = 20_000_000
-MAX_PROBLEMS = 200
-"""A reader stops after so many."""
 
 
 def too_large(path: Path, line: int | None, limit: str) -> InputError:
@@ -26,6 +24,11 @@ def too_large(path: Path, line: int | None, limit: str) -> InputError:
 def limit_count(path: Path, line: int | None, count: int, most: int, things: str) -> None:
     if count > most:
         raise too_large(path, line, f"{most:,} {things}")
+
+
+def limit_arcs(path: Path, count: int) -> None:
+    """For a list that may have each link once for each direction."""
+    limit_count(path, None, count // 2, MAX_LINKS, "links")
 
 
 def limit_tree(path: Path, line: int, values: int, depth: int) -> None:

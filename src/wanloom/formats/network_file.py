@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
-from wanloom.errors import Problem, quote
+from wanloom.errors import MAX_PROBLEMS, Problem, quote
 from wanloom.formats.assumptions import Assumptions
 from wanloom.formats.limits import MAX_LINKS, MAX_SITES, limit_count
 from wanloom.formats.links import Edge, links_from
@@ -121,10 +121,10 @@ def network_in(document: YamlDocument, assume: Assumptions, notes: list[str]) ->
     pinned: list[Tunnel] = []
     for index, entry in enumerate(entries.tunnels):
         found = _pinned(network, entry, index)
-        if isinstance(found, Problem):
-            problems.append(found)
-        else:
+        if not isinstance(found, Problem):
             pinned += found
+        elif len(problems := [*problems, found]) >= MAX_PROBLEMS:
+            break
     if problems:
         raise document.error(problems)
     return network.model_copy(update={"tunnels": tuple(dict.fromkeys(pinned))})

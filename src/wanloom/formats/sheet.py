@@ -9,9 +9,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from wanloom.errors import InputError, Problem, quote, suggestion
+from wanloom.errors import MAX_PROBLEMS, InputError, Problem, quote, suggestion
 from wanloom.formats.assumptions import Assumptions
-from wanloom.formats.limits import MAX_PROBLEMS, MAX_ROWS, limit_count
+from wanloom.formats.limits import MAX_ROWS, limit_count
 from wanloom.formats.table import Table, find_header
 from wanloom.formats.text import file_error
 from wanloom.model.record import clean_name

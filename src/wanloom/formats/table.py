@@ -43,7 +43,6 @@ class Table:
     def _rows(self, *, is_glance: bool) -> Iterator[Cells]:
         count = 0
         for line, cells in self.read(is_glance):
-            limit_count(self.path, line, line, MAX_ROWS * 2, "lines")
             limit_count(self.path, line, count := count + len(cells), MAX_CELLS, "cells")
             if any(cells := [_plain(cell.strip(_BLANKS)) for cell in cells]):
                 yield line, cells

@@ -17,7 +17,7 @@ import openpyxl
 from openpyxl.utils import range_boundaries
 
 from wanloom.errors import InputError, listed, quote, suggestion
-from wanloom.formats.limits import MAX_INPUT_BYTES, MAX_VALUES, limit_count, too_large
+from wanloom.formats.limits import MAX_CELLS, MAX_INPUT_BYTES, MAX_VALUES, limit_count, too_large
 from wanloom.formats.text import Source, file_error
 
 Rows = Iterator[tuple[int, list[str]]]
@@ -26,6 +26,7 @@ _MERGED = re.compile(rb'mergeCell\s+ref="([A-Z]{1,3}\d{1,7}:[A-Z]{1,3}\d{1,7})"'
 _FORMULA = re.compile(rb"[<:]f[\s>/]")
 _LITERAL = re.compile(r'"([^"]*)"|\\(.)')
 _UNIT = re.compile(r"%|[kmgt]?(?:b|bps|bit/s|b/s)|[kmgt]|ms|s|min|h|d|km|mi", re.IGNORECASE)
+_LAST_ROW = 2**20
 _MEND = "save it as xlsx with no password, or as CSV"
 
 
@@ -72,8 +73,7 @@ def _rows(source: Source, archive: zipfile.ZipFile, sheet: Any, is_glance: bool)
         xml = archive.read(sheet._worksheet_path)  # A sheet that is read as a stream doesn't tell its merged cells.
         origins = {} if is_glance else _origins_by_row(path, xml)
         uncomputed = _formulas(source, sheet.title) if _FORMULA.search(xml) and not is_glance else set()
-        sheet.reset_dimensions()  # Some programs state them wrongly.
-        rows, merged = enumerate(sheet.iter_rows(), 1), dict[int, str]()
+    rows, merged = _filled_rows(path, sheet), dict[int, str]()
     while True:
         with _reporting_damage(path):
             line, row = next(rows, (0, ()))
@@ -92,6 +92,16 @@ def _rows(source: Source, archive: zipfile.ZipFile, sheet: Any, is_glance: bool)
         yield line, cells
 
 
+def _filled_rows(path: Path, sheet: Any) -> Iterator[tuple[int, Any]]:
+    sheet.reset_dimensions()  # Some programs state them wrongly.
+    count = 0
+    for line, row in enumerate(sheet.iter_rows(), 1):
+        if row or line > _LAST_ROW:
+            limit_count(path, line, line, _LAST_ROW, "lines")
+            limit_count(path, line, count := count + len(row), MAX_CELLS, "cells")
+            yield line, row
+
+
 def _origins_by_row(path: Path, xml: bytes) -> dict[int, dict[int, int]]:
     """A cell that is merged over several rows holds for each. By row and column, the row in which its value is."""
     origins, count = defaultdict[int, dict[int, int]](dict), 0
@@ -105,12 +115,8 @@ def _origins_by_row(path: Path, xml: bytes) -> dict[int, dict[int, int]]:
 
 def _formulas(source: Source, title: str) -> set[tuple[int, int]]:
     sheet: Any = openpyxl.load_workbook(io.BytesIO(source.data), read_only=True, keep_links=False)[title]
-    sheet.reset_dimensions()
-    found, count = set[tuple[int, int]](), 0
-    for line, row in enumerate(sheet.iter_rows(), 1):
-        limit_count(source.path, line, count := count + len(row) + 1, 20 * MAX_VALUES, "cells")
-        found.update((cell.row, cell.column) for cell in row if cell.data_type == "f")
-    return found
+    cells = (cell for _, row in _filled_rows(source.path, sheet) for cell in row)
+    return {(cell.row, cell.column) for cell in cells if cell.data_type == "f"}
 
 
 def _text(cell: Any) -> str:

@@ -9,7 +9,7 @@ import yaml
 
 from wanloom.errors import Place, quote
 from wanloom.formats.document import Document
-from wanloom.formats.limits import limit_tree
+from wanloom.formats.limits import MAX_DEPTH, limit_tree
 from wanloom.formats.text import Source, file_error
 
 _LOADER: Any = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
@@ -34,6 +34,8 @@ class YamlDocument(Document):
         except yaml.MarkedYAMLError as error:
             mark = error.problem_mark or error.context_mark
             cause, line = ", ".join(filter(None, (error.context, error.problem))), mark.line if mark else 0
+            if "nesting depth" in cause:  # libyaml looks ahead, and may reach its own limit first.
+                limit_tree(self.path, line + 1, 0, MAX_DEPTH + 1)
             content = [*text.split("\n"), ""][min(line, text.count("\n") + 1)]
             mend = "; indent with spaces, not tabs" if re.match(r" *\t", content) else ""
             mend = "; this looks like a template, so fill it in first" if re.search(r"\{\{|\$\{", content) else mend

@@ -7,7 +7,7 @@ from dataclasses import replace
 from operator import attrgetter
 from typing import TypeVar
 
-from wanloom.errors import InputError, Problem, quote
+from wanloom.errors import MAX_PROBLEMS, InputError, Problem, quote
 from wanloom.model.assignment import complete_network
 from wanloom.model.demand import Demand, Pair
 from wanloom.model.match import TCP, UDP, Alternative, Prefix, format_match, parse_prefix, prefixes_overlap
@@ -74,11 +74,12 @@ def overlap_problems(demands: Sequence[Demand], pairs: Mapping[Position, Pair]) 
     """One problem for each pair that could claim a packet of an earlier pair at the same time."""
     for positions in _by_source(pairs).values():
         claims = [(position, each) for position in positions for each in pairs[position].alternatives]
-        clashes = {
-            max(a[0], b[0]): sorted((a, b), key=lambda claim: claim[0])
-            for a, b in _overlapping(claims)
-            if demands[a[0][0]].window.overlaps(demands[b[0][0]].window)
-        }
+        clashes = {}
+        for a, b in _overlapping(claims):
+            if demands[a[0][0]].window.overlaps(demands[b[0][0]].window):
+                clashes[max(a[0], b[0])] = sorted((a, b), key=lambda claim: claim[0])
+            if len(clashes) == MAX_PROBLEMS:
+                break
         for later, ((earlier, theirs), (_, ours)) in sorted(clashes.items()):
             message = (
                 f"demand {quote(demands[later[0]].id)} ({ours}) and demand {quote(demands[earlier[0]].id)} ({theirs}) "

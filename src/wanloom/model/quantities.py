@@ -168,8 +168,9 @@ def exact_bandwidth(bps: float) -> str:
 
 
 def exact_number(number: float, digits: int = 0) -> str:
-    """For a file: times ten to the `digits`, with no exponent, and never such as 1.500."""
-    text = f"{Decimal(repr(float(number))).scaleb(digits).normalize():f}"
+    """For a file: times ten to the `digits`, and never such as 1.500."""
+    exact = Decimal(repr(float(number))).scaleb(digits).normalize()
+    text = f"{exact:f}" if abs(exact.adjusted()) < 25 else f"{exact:e}"
     return f"{text}0" if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", text) and not digits else text
 
 

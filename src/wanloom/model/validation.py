@@ -1,9 +1,10 @@
 """Faults in a network or in demands that no single field shows. Each problem carries its place in the document."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 
-from wanloom.errors import Place, Problem, quote, suggestion
+from wanloom.errors import MAX_PROBLEMS, Place, Problem, quote, suggestion
 from wanloom.model.demand import Demand, Pair
 from wanloom.model.network import Network, Port, Site, Tunnel
 
@@ -23,17 +24,19 @@ def unknown(kind: str, name: str, known: Iterable[str], user: str, place: Place)
 
 
 def network_problems(network: Network) -> list[Problem]:
-    problems = [*_repeated_names(network), *_link_problems(network), *_port_problems(network)]
+    checks = (_repeated_names, _link_problems, _port_problems, _group_and_tunnel_problems)
+    return list(itertools.islice((problem for check in checks for problem in check(network)), MAX_PROBLEMS))
+
+
+def _group_and_tunnel_problems(network: Network) -> Iterator[Problem]:
     for index, group in enumerate(network.risk_groups):
-        problems += [
-            unknown("link", link, network.link_by_name, f"risk group {quote(group.name)} holds", place)
-            for position, link in enumerate(group.links)
-            if link not in network.link_by_name and (place := ("risk_groups", index, "links", position))
-        ]
+        for position, link in enumerate(group.links):
+            if link not in network.link_by_name:
+                place = ("risk_groups", index, "links", position)
+                yield unknown("link", link, network.link_by_name, f"risk group {quote(group.name)} holds", place)
     for index, tunnel in enumerate(network.tunnels):
         if fault := walk_fault(network, tunnel):
-            problems.append(Problem("bad-tunnel", f"the pinned tunnel {fault}", ("tunnels", index)))
-    return problems
+            yield Problem("bad-tunnel", f"the pinned tunnel {fault}", ("tunnels", index))
 
 
 def walk_fault(network: Network, tunnel: Tunnel) -> str | None:
@@ -113,6 +116,8 @@ def demand_problems(network: Network, demands: Sequence[Demand]) -> list[Problem
     ]
     for index, demand in enumerate(demands):
         for position, pair in enumerate(demand.pairs):
+            if len(problems) >= MAX_PROBLEMS:
+                return problems
             problems += _pair_problems(network, pair, f"demand {quote(demand.id)}", (index, "pairs", position))
     return problems
 

@@ -9,7 +9,7 @@ import numpy as np
 from wanloom.errors import counted, quote
 from wanloom.formats.importing.sketch import Node, Sketch
 from wanloom.formats.importing.traffic import Flow, Traffic
-from wanloom.formats.limits import MAX_CELLS, MAX_ROWS, MAX_SITES, limit_count
+from wanloom.formats.limits import MAX_CELLS, MAX_ROWS, MAX_SITES, limit_arcs, limit_count
 from wanloom.formats.links import Edge
 from wanloom.formats.text import Source, file_error, finite_number
 from wanloom.model.quantities import parse_share
@@ -38,8 +38,9 @@ def _whole(path: Path, line: int, text: str, what: str = "a node's number") -> i
 
 def read_teavar(source: Source, sketch: Sketch) -> None:
     """Whatever its header says, TeaVaR reads the first column as the source."""
-    arcs = []
-    for line, words in list(lines_of(source))[1:]:
+    arcs, rows = [], list(lines_of(source))[1:]
+    limit_arcs(source.path, len(rows))
+    for line, words in rows:
         _require_width(source.path, (line, words), 3, "source destination capacity probability")
         a, b = (str(_whole(source.path, line, word)) for word in words[:2])
         arcs.append(arc := Edge(a, b, line, capacity_bps=sketch.rate(words[2], line)))
@@ -83,6 +84,7 @@ def read_repetita(source: Source, sketch: Sketch) -> None:
     for index, (line, (label, *texts)) in enumerate(_section(path, rows, "NODES", "label x y")):
         x, y = (sketch.number(text, line, "coordinate") for text in texts)
         sketch.add_node(str(index), Node(label, line, x, y) if x or y else Node(label, line))
+    limit_arcs(path, len(rows) - 2)
     arcs = []
     for line, (_, a, b, _, rate, delay) in _section(path, rows, "EDGES", "label src dest weight bw delay"):
         if (microseconds := sketch.number(delay, line, "delay")) < 0:

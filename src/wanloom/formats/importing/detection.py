@@ -53,6 +53,13 @@ def sketch_of(path: str | Path, assume: Assumptions) -> Sketch | YamlDocument:
     return sketch_in(Source.read(in_folder(Path(path), columns.TEAVAR_TOPOLOGY)), assume)
 
 
+def companions(network: Path) -> list[Path]:
+    """The files that may be read along with it."""
+    topology = in_folder(network, columns.TEAVAR_TOPOLOGY)
+    beside = (columns.TEAVAR_NODES, columns.TEAVAR_DEMANDS, f"{topology.stem}.hosts")
+    return [topology, *(topology.parent / name for name in beside)]
+
+
 def in_folder(path: Path, name: str) -> Path:
     """TeaVaR keeps each network in a folder."""
     try:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from wanloom.errors import InputError, quote
 from wanloom.formats.importing.tree import tokens_with_lines
-from wanloom.formats.limits import MAX_LINKS, MAX_VALUES, limit_count, limit_tree
+from wanloom.formats.limits import MAX_LINKS, MAX_SITES, MAX_VALUES, limit_count, limit_tree
 from wanloom.formats.text import Source, file_error
 
 _BARE = r"-?[\d.]+[eE][+-]\d+|-?[\w.]+%?"  # People leave the quotes off 1e-4 and 0.1%.
@@ -136,6 +136,7 @@ class Dot:
         name = self._word()
         if name not in self.graph.nodes:
             self.graph.nodes[name] = Described(self._line, dict(for_nodes))
+            limit_count(self._path, self._line, len(self.graph.nodes), 5 * MAX_SITES, "nodes, with hosts")
         while self._takes(":"):
             self._word()
         return [name]

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from wanloom.errors import counted
 from wanloom.formats.importing.sketch import Node, Sketch
 from wanloom.formats.importing.tree import Element
+from wanloom.formats.limits import limit_arcs
 from wanloom.formats.links import Edge
 from wanloom.model.quantities import parse_latency, parse_length, parse_period, parse_share
 
@@ -77,6 +78,7 @@ def _fill(
         sketch.notes.append(f"kept as sites: {counted(outside, 'node')} marked as another network or a junction")
     if unbuilt := sum(_first(edge, "linkstatus", "linklabel").lower() in _NOT_BUILT for _, edge in edges):
         sketch.notes.append(f"kept, though marked as only planned: {counted(unbuilt, 'link')}")
+    limit_arcs(sketch.path, len(edges))
     found = [_edge(sketch, line, edge) for line, edge in edges]
     if is_directed:
         sketch.add_arcs(found)

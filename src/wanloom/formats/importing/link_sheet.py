@@ -7,6 +7,7 @@ from decimal import Decimal
 from wanloom.errors import InputError, counted, listed, quote
 from wanloom.formats.demands_file import BARE_AVAILABILITY_IS_PERCENT_FROM, SYNONYMS_BY_END
 from wanloom.formats.importing.sketch import Node, Sketch, port_of
+from wanloom.formats.limits import limit_arcs
 from wanloom.formats.links import Edge
 from wanloom.formats.sheet import Layout, Parsers, Row, Sheet, parse_row
 from wanloom.formats.table import Table
@@ -65,6 +66,7 @@ _NUMERIC = (*_FIELD_BY_COLUMN, "failure_probability", "availability")
 
 def read_link_sheet(tables: Sequence[Table], sketch: Sketch) -> None:
     sheet = LINKS.read(sketch.path, tables)
+    limit_arcs(sheet.path, len(sheet.rows))
     sketch.path, parsers, edges = sheet.path, _parsers(sheet, sketch), list[Edge]()
 
     def take(row: Row) -> None:

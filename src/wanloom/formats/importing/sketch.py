@@ -85,7 +85,6 @@ class Sketch:
 
     def add_arcs(self, arcs: Sequence[Edge]) -> None:
         """Each has one direction. Two opposite ones make a link, and are paired by their ports, or else their rates."""
-        limit_count(self.path, None, len(arcs), 2 * MAX_LINKS, "links, each way")
         opposite: dict[int, Edge] = {}
         unpaired = dict(enumerate(arcs))
         for likeness in (2, 1, 0):

@@ -1,0 +1,104 @@
+"""Files that are too large, or damaged in any way, get a message."""
+
+import random
+import re
+
+import pytest
+
+import wanloom
+from tests.fuzzing import read_in_every_role, seeds
+from tests.support import SAMPLES
+
+ASSUME = wanloom.Assumptions(capacity_bps=1e9, unit="Mbps", failure_probability=0.01, availability=0.9)
+ALIASES = (
+    "a0: &a0 [x, x, x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 9}]\n" for n in range(12)) + "sites: *a12"
+)
+ENTITIES = '<?xml version="1.0"?>\n<!DOCTYPE g [<!ENTITY a "aaaa"><!ENTITY b "&a;&a;&a;">]><graphml>&b;</graphml>'
+MANY = " ".join(f"n{number}" for number in range(400))
+TOO_MUCH = {
+    "aliases": (ALIASES, "1,000,000 values"),
+    "deep yaml": ("sites: " + "[" * 100_000, "40 levels"),
+    "deep json": ('{"topology": ' * 100_000, "40 levels"),
+    "entities": (ENTITIES, "defines XML entities"),
+    "a file as an entity": (
+        '<!DOCTYPE g [<!ENTITY a SYSTEM "zoo.gml">]><graphml>&a;</graphml>',
+        "defines XML entities",
+    ),
+    "deep xml": ("<graphml>" + "<a>" * 100_000, "40 levels"),
+    "deep gml": ("graph [ " * 100_000, "40 levels"),
+    "deep dot": ("digraph " + "{" * 100_000, "40 levels"),
+    "deep sndlib": ("?SNDlib\nNODES (\n" + "a (\n" * 100, "40 levels"),
+    "a product of edges": (f"graph {{ {{{MANY}}} -- {{{MANY}}} }}", "100,000 edges"),
+    "sites": (f"sites: [{', '.join(f's{number}' for number in range(10_001))}]\nlinks: []", "10,000 sites"),
+    "nodes by number": ("to_node from_node capacity\n1 999999999 5\n", "10,000 sites"),
+    "links": ("a,b\n" + "A,B\n" * 20_001, "20,000 links"),
+    "rows": ("a,b\n" + "A,B\n" * 1_000_001, "1,000,000 rows"),
+}
+
+
+@pytest.mark.parametrize("case", TOO_MUCH)
+def test_past_a_limit_a_file_is_refused_with_that_limit(tmp_path, case):
+    text, message = TOO_MUCH[case]
+    (tmp_path / "file").write_text(text)
+    with pytest.raises(wanloom.InputError, match=message):
+        wanloom.read_network(tmp_path / "file", ASSUME)
+
+
+def test_a_file_that_is_too_large_or_endless_is_not_read_to_its_end(tmp_path):
+    with (tmp_path / "file").open("wb") as file:
+        file.truncate(2**40)
+    for read, path, limit in ((wanloom.read_plan, file.name, 512), (wanloom.read_network, "/dev/zero", 64)):
+        with pytest.raises(wanloom.InputError, match=f"limit of {limit} MiB"):
+            read(path)
+
+
+def test_a_reader_stops_after_two_hundred_faults(tmp_path):
+    (tmp_path / "file").write_text("id,src,dst,bandwidth\n" + "".join(f"d{n},Oslo,X{n},1G\n" for n in range(5000)))
+    with pytest.raises(wanloom.InputError) as caught:
+        wanloom.read_inputs(SAMPLES / "links.csv", tmp_path / "file", ASSUME)
+    assert [problem.line for problem in caught.value.problems] == list(range(2, 202))
+
+
+def test_a_fault_in_a_plan_has_its_line(bundle):
+    text = (bundle / "plan.json").read_text().replace("  ", "\t")
+    line = text.count("\n", 0, text.rindex('"via"')) + 1
+    for damage, message in (('"vai"', "did you mean"), ('"link": "x", "via"', "appears twice")):
+        (bundle / "plan.json").write_text(damage.join(text.rsplit('"via"', 1)))
+        with pytest.raises(wanloom.InputError, match=f"plan.json:{line}: .*{message}"):
+            wanloom.read_plan(bundle / "plan.json")
+
+
+ODDITIES = [
+    b"",
+    b"0",
+    b"-1",
+    b"1e999",
+    b"nan",
+    b"9" * 30,
+    b'"',
+    b"[",
+    b"]",
+    b"(",
+    b")",
+    b"{}",
+    b"[]",
+    b"\n",
+    b"\xff",
+    b"~",
+]
+FINDS = []
+
+
+@pytest.mark.parametrize("number", range(len(seeds())))
+def test_a_damaged_sample_is_read_or_refused(tmp_path, number):
+    chance, pieces = random.Random(number), re.findall(rb"[\w.]+|\s+|.", seeds()[number])
+    for _ in range(25):
+        damaged = list(pieces)
+        for _ in range(chance.randint(1, 2)):
+            damaged[chance.randrange(len(pieces))] = chance.choice(chance.choice([ODDITIES, pieces]))
+        read_in_every_role(b"".join(damaged), tmp_path)
+
+
+@pytest.mark.parametrize("data", FINDS)
+def test_what_fuzzing_has_found(tmp_path, data):
+    read_in_every_role(data, tmp_path)
