@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, get_args
 
+from wanloom.errors import CheckError
 from wanloom.model.demand import Demand
 from wanloom.model.exposure import rounded_down
 from wanloom.model.network import Network
@@ -21,7 +22,12 @@ def planner_of(plan: Plan, network: Network | None = None) -> Planner:
     recorded = (("recovery", plan.recovery, Recovery), ("tunnels", plan.tunnel_selection, TunnelSelection))
     options: dict[str, Any] = {name: value for name, value, kind in recorded if value in get_args(kind)}
     options["admission"] = "fixed" if plan.admission == "fixed" else "online"
-    return Planner(network or plan.network, previous=plan, scratch=min(plan.scratch or 0, 0.5), **options)
+    try:
+        return Planner(network or plan.network, previous=plan, scratch=min(plan.scratch or 0, 0.5), **options)
+    except CheckError:
+        raise CheckError(
+            "the planner can't take over this plan's promises, so can't tell what else would fit"
+        ) from None
 
 
 def with_bandwidth(demand: Demand, bps: float) -> Demand:

@@ -36,6 +36,11 @@ class WanMap {
     this.isDense = plan.links.length > 150;
     svg.style.setProperty("--width", this.isDense ? "2.5px" : "6px");
     this.bends = bendsOf(plan.links);
+    this.neighbours = plan.sites.map(() => []);
+    for (const [, a, b] of plan.links) {
+      this.neighbours[a].push(b);
+      this.neighbours[b].push(a);
+    }
     this.links = plan.links.map(([name], link) => {
       const group = drawn(this.linkLayer, "g", { class: "link", role: "button", "aria-label": name });
       onPress(group, () => this.wasDragged || toggle(link));
@@ -87,7 +92,7 @@ class WanMap {
       const place = at(value, axis);
       drawn(this.gridLayer, "path", { class: "grid", d: axis ? `M0 ${place}H${width}` : `M${place} 0V${height}` });
       const spot = axis ? { x: 4, y: place - 3 } : { x: place + 3, y: height - 5 };
-      if (axis ? place < height - 20 : place > 30) drawn(this.gridLayer, "text", { class: "degrees", ...spot }, label);
+      if (axis ? place < height - 20 : place > 30 && place < width - 40) drawn(this.gridLayer, "text", { class: "degrees", ...spot }, label);
     }
     this.middles = this.plan.links.map(([, a, b], link) => this.placeLink(link, this.points[a], this.points[b]));
     this.siteLayer.replaceChildren();
@@ -123,15 +128,18 @@ class WanMap {
       drawn(this.labelLayer, "text", { class: "change cross", x, y }, "×");
       taken.push([x - 8, y - 8, 16, 16]);
     }
-    const shown = this.isDense && this.zoom < 3 ? [] : this.plan.sites;
+    const shown = this.isDense && this.zoom ** 2 < this.plan.sites.length / 40 ? [] : this.plan.sites;
     shown.forEach(([full], site) => {
       const name = [...full].length > 24 ? `${[...full].slice(0, 23).join("")}…` : full;
       const [[x, y], w] = [this.points[site], 7 * name.length];
-      const sides = [[-w / 2, -22], [-w / 2, 8], [9, -7], [-w - 9, -7]];
+      const sides = [[-w / 2, -22, -1], [-w / 2, 8, 1], [9, -7, 0], [-w - 9, -7, 2]];
+      const angles = this.neighbours[site].map((far) => Math.atan2(this.points[far][1] - y, this.points[far][0] - x));
+      const crowding = ([, , quarters]) => Math.max(-1, ...angles.map((each) => Math.cos(each - (quarters * Math.PI) / 2)));
+      sides.sort((one, other) => crowding(one) - crowding(other));
       const box = claim(sides.map(([dx, dy]) => [x + dx, y + dy, w, 14]));
       if (box) drawn(this.labelLayer, "text", { x: box[0] + w / 2, y: box[1] + 11, "text-anchor": "middle" }, name);
     });
-    for (const [link, bps] of this.changes) {
+    for (const [link, bps] of this.changes.slice(0, this.isDense ? 3 * this.zoom ** 2 : undefined)) {
       const [text, [x, y]] = [`${bps > 0 ? "+" : "−"}${bandwidth(Math.abs(bps))}`, this.middles[link]];
       const [from, to] = [1, 2].map((end) => this.points[this.plan.links[link][end]]);
       const [angle, w] = [Math.atan2(to[1] - from[1], to[0] - from[0]), 7 * text.length];

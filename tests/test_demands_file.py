@@ -37,6 +37,8 @@ def test_values_are_read_in_their_units(tmp_path):
         CLEAN.replace(",", " , "),
         CLEAN.replace("d2,", '# a comment\n "d2" ,'),
         CLEAN.replace(HEADER, "ID,Source,Destination,Bandwidth,Availability"),
+        CLEAN.replace("Zürich", "ZÜRICH").replace("1.5", "\uff11.\uff15") + "Total,,,2.5 Gbps,\n",
+        CLEAN.replace(" Gbps", "").replace("%", "").replace("availability\n", "availability\n,,,(Gbps),%\n"),
         CLEAN.replace("1000 Mbps", '"1,000 Mbps"').replace("1.5 Gbps", "1.5G"),
         CLEAN.replace("99.9%", "0.999").replace("99%", "99"),
         CLEAN.replace("99.9%", '"99,9\u00a0%"'),
@@ -48,9 +50,10 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(tmp_path, content):
     assert read(tmp_path, content) == read(tmp_path, CLEAN)
 
 
-def test_a_column_of_the_users_own_is_ignored_with_a_warning(tmp_path):
-    with pytest.warns(UserWarning, match='demands.csv:1: warning: the column "Owner" is ignored'):
-        found = read(tmp_path, CLEAN.replace("availability", "availability,Owner").replace("%", "%,Ana"))
+@pytest.mark.parametrize("heading", ["Owner", "Status", "Region", "Date", "Service"])
+def test_a_column_of_the_users_own_is_ignored_with_a_warning(tmp_path, heading):
+    with pytest.warns(UserWarning, match=f'demands.csv:1: warning: the column "{heading}" is ignored'):
+        found = read(tmp_path, CLEAN.replace("availability", f"availability,{heading}").replace("%", "%,Ana"))
     assert found == read(tmp_path, CLEAN)
 
 

@@ -161,6 +161,7 @@ def test_traffic_becomes_demands(wan, traffic, assume):
         "Source;Target;Demand\nBergen;Oslo;1500\nTromsø;Bergen;40\nOslo;Bergen;0\nOslo;Oslo;5\n",
         "time,from,to,traffic\n1,Bergen,Oslo,1500\n1,Tromsø,Bergen,40\n2,Oslo,Bergen,7\n",
         "Busy hour in Gbit/s\n\n;;Oslo;Bergen;Total\n;Bergen;1,5;x;1,5\n;Tromsø;;0,04;0,04\n;Total;1,5;0,04;1,54\n",
+        "OSLO,BERGEN,,Source,Remarks\n1500,,,bergen,checked\n,40,,tromsø,\n",
         'from \\ to,Bergen,Oslo\nBergen,7,"1,500 Mbps"\nTromsø,40M,\n',
     ],
 )
@@ -337,6 +338,7 @@ def test_bad_input_names_file_line_and_cause(tmp_path, name, old, new, message):
         ("DEMANDS 1\nlabel src dest bw\nd 0 3 5\n", "3: error[unknown-site]: there is no node 3"),
         (",Bergen,Oslo,Tromso\nOslo,1,0,2\n", '1: error[unknown-site]: "Tromso" is no site of the network; did you'),
         (",Bergen,Oslo\nOslo,1,0\nOslo,2,0\n", '3: error[bad-row]: "2" repeats'),
+        ("Oslo,Bergen,1G\nBergen,Oslo,2G\n", "1: error[missing]: there is no header"),
         ("sites: [A, B]\n", "1: error[bad-format]: this is a network, where demands are needed"),
     ],
 )
@@ -415,14 +417,16 @@ def test_planning_directly_gives_the_same_plan_as_importing_first(tmp_path):
         (["import", "links.csv", "-o", "new.yaml", "--capacity", "10"], '--capacity: "10" has no unit'),
         (["import", "links.csv", "-o", "new.yaml", "--unit", "MB"], "could be in bytes"),
         (["import", "links.csv", "-o", "new.yaml", "--mtbf", "100"], "needs one of the units"),
+        (["import", "links.csv", "grid.csv", "--availability", "99", "-o", "own.yaml"], "would be lost"),
         (["plan", "links.csv", "-o", "new.json"], "there are no demands"),
     ],
 )
 def test_a_bad_import_exits_2_and_writes_nothing(tmp_path, arguments, message):
     folder = shutil.copytree(SAMPLES, tmp_path / "samples")
-    done = cli(*arguments, cwd=folder)
+    (folder / "own-demands.csv").write_text("the user's own")
+    before, done = snapshot(folder), cli(*arguments, cwd=folder)
     assert (done.returncode, message in done.stderr) == (2, True), done.stderr
-    assert snapshot(folder) == snapshot(SAMPLES)
+    assert snapshot(folder) == before
 
 
 @needs_shared

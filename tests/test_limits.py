@@ -86,7 +86,9 @@ ODDITIES = [
     b"\xff",
     b"~",
 ]
-FINDS = []
+FINDS = [
+    b"src,dst,bandwidth,availability,price\nOslo,Bergen,1G,1e-320,1e300\n",
+]
 
 
 @pytest.mark.parametrize("number", range(len(seeds())))

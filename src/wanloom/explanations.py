@@ -14,6 +14,7 @@ from wanloom.model.demand import Demand
 from wanloom.model.exposure import Cause, Exposure, minutes_a_year, risk_names
 from wanloom.model.network import Hop
 from wanloom.model.plan import NORMAL, PairKey, Plan, PlannedDemand
+from wanloom.model.quantities import format_bandwidth
 from wanloom.model.rates import live_reservations, pair_rates
 from wanloom.model.risks import Risks
 from wanloom.model.validation import unknown
@@ -90,7 +91,7 @@ class Dependent:
 
 @dataclass(frozen=True)
 class Addition:
-    """The rejected demands that fit with this much more on the link, tried in the order in which they were asked."""
+    """The rejected demands that fit with this much more on the link, beside every promise of the plan."""
 
     added_bps: float
     admits: tuple[str, ...]
@@ -99,7 +100,7 @@ class Addition:
 
 @dataclass(frozen=True)
 class LinkExplanation:
-    """`directions` are of the plan's snapshot. `fit_already` are the rejected demands that need no addition."""
+    """`directions` are of the plan's snapshot. `fit_already` need no addition, though rejected."""
 
     link: str
     directions: tuple[Direction, ...]
@@ -198,16 +199,16 @@ def explain_link(
 def _additions(
     plan: Plan, link: str, refused: list[Demand], add_bps: Sequence[float], progress: Progress
 ) -> tuple[list[str], list[Addition]]:
-    """What fits anyway is admitted first, so that no addition gets the credit for it."""
-    fitting = headroom.admitted_in_turn(headroom.planner_of(plan), refused, "Trying what was rejected", progress)
-    ids, additions = {each.id for each in fitting}, []
-    for number, bps in enumerate(add_bps, 1):
+    """What fits anyway is admitted first, so that no addition gets the credit. Next is what a smaller one admitted."""
+    admitted = headroom.admitted_in_turn(headroom.planner_of(plan), refused, "Trying what was rejected", progress)
+    fitting, additions = [each.id for each in admitted], []
+    for bps in sorted(set(add_bps)):
         planner = headroom.planner_of(plan, headroom.widened(plan.network, link, bps))
-        queue = [*fitting, *(each for each in refused if each.id not in ids)]
-        admitted = headroom.admitted_in_turn(planner, queue, f"Trying addition {number}", progress)
-        gained = [each for each in admitted if each.id not in ids]
+        queue = list({each.id: each for each in (*admitted, *refused)}.values())
+        admitted = headroom.admitted_in_turn(planner, queue, f"Trying with {format_bandwidth(bps)} more", progress)
+        gained = [each for each in admitted if each.id not in fitting]
         additions.append(Addition(bps, tuple(each.id for each in gained), sum(each.bandwidth_bps for each in gained)))
-    return [each.id for each in fitting], additions
+    return fitting, additions
 
 
 def _direction(plan: Plan, hop: Hop) -> Direction:

@@ -96,8 +96,14 @@ def _say_allowance(found: Explanation) -> None:
     of_allowance = "" if allowed is None else f", of the {_minutes(allowed)} that its target allows"
     heading = f"It goes short for {_minutes(outage)} minutes a year{of_allowance}"
     _section(heading, [f"{_minutes(minutes):>{width}}  {text}" for minutes, text in rows])
-    if any(cause.partners for cause in found.causes):
-        say(["  With two failures, one table is active. It may be that of the other, which didn't plan for this one."])
+    used = {
+        link
+        for flows in (found.flows, *(each.flows for each in found.failures))
+        for flow in flows
+        for link in flow.links
+    }
+    if any(name not in used for cause in found.causes for name in cause.partners[:_NAMES_SHOWN]):
+        say(["  A failure off its paths can count too: of two, only one has its table active."])
     if allowed is None or outage > allowed:
         return
     lines = ["No error in them can break it, but for a failure that is said never to happen."]

@@ -19,6 +19,7 @@ from wanloom.formats.schemas import SCHEMA_BY_NAME
 from wanloom.model.quantities import format_bandwidth, parse_bandwidth
 
 app = typer.Typer()
+_IMPORTED = "Imported from"
 
 
 @app.command(
@@ -50,9 +51,14 @@ def import_files(
             if beside.resolve() == output.resolve():
                 raise InputError(Problem("bad-value", "the network and the demands can't go to one file"))
             refuse_overwrite(output.parent, [output.name], [output.name])
+            # A name that the user didn't choose may replace only what an earlier import wrote.
+            is_again = output.is_file() and output.read_bytes().startswith(f"# {_IMPORTED}".encode())
+            refuse_overwrite(beside.parent, [beside.name], [beside.name] if demands_output or is_again else [])
             wanloom.write_demands(demands, beside)
         remarks = [note.partition(": note: ")[2] for note in found.notes if "give --availability" not in note]
-        wanloom.write_network(network, output, [f"Imported from {network_file.name}, which is {found.kind}.", *remarks])
+        wanloom.write_network(
+            network, output, [f"{_IMPORTED} {network_file.as_posix()}, which is {found.kind}.", *remarks]
+        )
     if as_json:
         counts = {"sites": len(network.sites), "links": len(network.links), "demands": len(demands)}
         say_json({"ok": True, "kind": found.kind, **counts, "notes": found.notes, "files": list(map(str, written))})
@@ -68,7 +74,7 @@ def import_files(
 def explain(
     context: typer.Context,
     plan_file: Annotated[Path, typer.Argument(metavar="PLAN", help="A plan.json, or a bundle.")],
-    demand: Annotated[str | None, typer.Argument(metavar="[DEMAND]", help="A demand's id.")] = None,
+    demand: Annotated[str | None, typer.Argument(metavar="DEMAND", help="A demand's id.")] = None,
     link: Annotated[str | None, typer.Option("--link", metavar="LINK", help="Explain this link instead.")] = None,
     add: Annotated[
         list[str] | None,

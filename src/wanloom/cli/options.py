@@ -44,7 +44,7 @@ NetworkFile = Annotated[
 ]
 DemandsFile = Annotated[
     Path | None,
-    typer.Argument(metavar="[DEMANDS]", help="A spreadsheet or a traffic matrix. Default: the network's own."),
+    typer.Argument(metavar="DEMANDS", help="A spreadsheet or a traffic matrix. Default: the network's own."),
 ]
 PlanFile = Annotated[Path, typer.Argument(metavar="PLAN", help="A plan.json.")]
 BundleFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A bundle, from compile or run.")]

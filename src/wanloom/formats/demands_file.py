@@ -11,7 +11,7 @@ from typing import Any
 from wanloom.errors import InputError, Problem, quote, suggestion
 from wanloom.formats.assumptions import Assumptions
 from wanloom.formats.moments import day_comes_first, parse_moment
-from wanloom.formats.names import Names
+from wanloom.formats.names import Names, Spellings
 from wanloom.formats.sheet import Layout, Parsers, Row, Sheet, parse_row, split_names
 from wanloom.formats.text import file_error
 from wanloom.model.classification import complete_input
@@ -133,8 +133,10 @@ def _parsers(sheet: Sheet, network: Network, assume: Assumptions) -> Parsers:
     rate, sample = (sheet.bandwidth_parser(column, _NUMERIC, assume) for column in ("bandwidth", "samples"))
     day_first = day_comes_first(row.cells.get(column, "") for row in sheet.rows for column in _WINDOW)
     names = network.site_by_name.keys() | network.link_by_name.keys()
+    sites, parts = Spellings(network.site_by_name), Spellings(names)
     return {
-        **dict.fromkeys(("id", "src", "dst", "src_attachment", "dst_attachment"), clean_name),
+        **dict.fromkeys(("id", "src_attachment", "dst_attachment"), clean_name),
+        **dict.fromkeys(("src", "dst"), lambda text: sites.of(clean_name(text))),
         **VALUE_PARSERS,
         "bandwidth": lambda text: _above_zero(rate(text), text),
         "samples": lambda text: _above_zero(_estimate(text, sample), text),
@@ -143,7 +145,7 @@ def _parsers(sheet: Sheet, network: Network, assume: Assumptions) -> Parsers:
         "price": lambda text: parse_money(text, groups["price"]),
         "refund": lambda text: _parse_refund(text, unit("refund")),
         "max_latency": lambda text: parse_latency(text, unit("max_latency"), groups["max_latency"]),
-        "avoid": lambda text: tuple(dict.fromkeys(split_names(text, names, (";", r"\|", ",", " ")))),
+        "avoid": lambda text: tuple(dict.fromkeys(map(parts.of, split_names(text, names, (";", r"\|", ",", " "))))),
         "start": lambda text: parse_moment(text, day_first, unit("start")),
         "end": lambda text: parse_moment(text, day_first, unit("end")),
     }

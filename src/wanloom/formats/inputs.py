@@ -165,7 +165,7 @@ class _Reading:
         found = replace(plain, required=plain.required[:2]).find(tables)
         header = found[0].top[found[1]][1] if found else []
         as_plain, as_entries = plain.columns_in(header), entries.columns_in(header)
-        if not found and (grid := matrix_sheets.find_grid(tables, self.network)):
+        if not {"src", "dst"} <= as_plain and (grid := matrix_sheets.find_grid(tables, self.network)):
             return matrix_sheets.grid_traffic(*grid, self.network, self.assume)
         has_no_rate = as_plain.isdisjoint(("bandwidth", "samples"))
         is_series = "matrix" in as_entries and as_plain <= {"src", "dst", "bandwidth"}

@@ -1,8 +1,8 @@
-"""Names for what a file leaves unnamed."""
+"""Names: for what a file leaves unnamed, and as people spell them."""
 
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from wanloom.model.record import MAX_NAME_LENGTH
 
@@ -26,3 +26,17 @@ def as_name(label: str) -> str:
     """Another tool's label, on one line and short enough. It may come out empty."""
     printable = (each if each.isprintable() else " " for each in label[: 5 * MAX_NAME_LENGTH])
     return unicodedata.normalize("NFC", " ".join("".join(printable).split()))[: MAX_NAME_LENGTH - 20].strip()
+
+
+class Spellings:
+    """Known names, also in another letter case where only one could be meant."""
+
+    def __init__(self, names: Collection[str]) -> None:
+        uses = Counter(name.casefold() for name in names)
+        self._known = names
+        self._name_by_folded = {name.casefold(): name for name in names if uses[name.casefold()] == 1}
+
+    def of(self, text: str) -> str:
+        """An unknown name stays as it is."""
+        name = unicodedata.normalize("NFC", text)
+        return name if name in self._known else self._name_by_folded.get(name.casefold(), name)

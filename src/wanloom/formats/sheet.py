@@ -18,9 +18,11 @@ from wanloom.model.record import clean_name
 
 Parsers = Mapping[str, Callable[[str], object]]
 
-_NOTES = ("notes", "comment", "comments", "description", "remarks")
+NOTES = ("notes", "comment", "comments", "description", "remarks")
+TOTALS = ("total", "totals", "sum", "grand total")
 _BARE_UNITS = "[kmgt]?bps|[kmgt]?bit/s|[kmgt]?b/s|ms|km|miles|h|hrs|hours|min|minutes|days|years"
 _UNIT_IN_HEADER = re.compile(rf"(.+?)[\s_]*(?:[(\[](.*)[)\]]|(?:(?<=[\s_])in\s)?(?<=[\s_])({_BARE_UNITS})|(%))", re.I)
+_UNIT_ALONE = re.compile(rf"[(\[]?({_BARE_UNITS}|%)[)\]]?|", re.IGNORECASE)
 _COMPLETE = 1000
 _DECIMAL_COMMA = re.compile(r"(?<![\d.,])(?:\d+,(?:\d{1,2}|\d{4,})|0,\d+)(?![\d.,])")
 _DECIMAL_POINT = re.compile(r"(?<![\d.,])(?:\d+\.(?:\d{1,2}|\d{4,})|0\.\d+)(?![\d.,])")
@@ -114,7 +116,7 @@ class Layout:
 
     @cached_property
     def _column_by_heading(self) -> dict[str, str]:
-        synonyms = {**self.synonyms_by_column, "note": _NOTES}.items()
+        synonyms = {**self.synonyms_by_column, "note": NOTES}.items()
         return {name: column for column, others in synonyms for name in (column, *others)}
 
     def columns_in(self, header: Sequence[str]) -> set[str]:
@@ -139,11 +141,15 @@ class Layout:
         (header_line, header), *body = table.rows()[index:]
         limit_count(table.path, None, len(body), MAX_ROWS, "rows")
         columns, unit_by_column = self._header(table.path, header_line, header)
+        if body and all(units := list(map(_UNIT_ALONE.fullmatch, body[0][1]))):  # A second row of the header.
+            unit_by_column |= {c: u[1] for c, u in zip(columns, units, strict=False) if c and u and u[1]}
+            body = body[1:]
         least_cells = max(len(self.required), len(unit_by_column.keys() & set(self.usual)))
         rows, strays = [], list[Problem]()
         for line, cells in body:
-            is_comment = cells[0].startswith("#") and sum(map(bool, cells)) < least_cells
-            if is_comment or cells == header:
+            first = next(filter(None, cells)).lower()
+            is_remark = first.startswith("#") or first.rstrip(":") in TOTALS
+            if (is_remark and sum(map(bool, cells)) < least_cells) or cells == header:
                 continue
             if stray := next((c for i, c in enumerate(cells) if c and (i >= len(columns) or not columns[i])), None):
                 mend = f"put quotes around a value that holds {quote(table.separator)}, or give the column a heading"
@@ -193,7 +199,7 @@ class Layout:
 
 
 def heading_and_unit(cell: str) -> tuple[str, str]:
-    found = _UNIT_IN_HEADER.fullmatch(" ".join(cell[:200].split()))
+    found = _UNIT_IN_HEADER.fullmatch(" ".join(unicodedata.normalize("NFKC", cell[:200]).split()))
     name, unit = (found[1], found[2] or found[3] or found[4] or "") if found else (cell[:200], "")
     words = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name)
     return re.sub(r"[\W_]+", "_", words.lower()).strip("_"), unit.strip()

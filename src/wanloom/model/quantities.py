@@ -35,6 +35,7 @@ _SECONDS_BY_UNIT = {
 }
 _KM_BY_UNIT = {"m": "0.001", "km": "1", **dict.fromkeys(("mi", "mile", "miles"), "1.609344")}
 _TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'", "\u2212": "-"})
+_TYPOGRAPHY |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # As East Asian keyboards type them.
 
 
 class NoUnitError(ValueError):

@@ -12,7 +12,8 @@ from wanloom.formats.assumptions import Assumptions
 from wanloom.formats.demands_file import SYNONYMS_BY_END, TITLES
 from wanloom.formats.importing.traffic import Flow, Traffic
 from wanloom.formats.limits import MAX_CELLS, limit_count
-from wanloom.formats.sheet import Layout, Parsers, Row, Sheet, comma_groups, parse_row
+from wanloom.formats.names import Spellings
+from wanloom.formats.sheet import NOTES, TOTALS, Layout, Parsers, Row, Sheet, comma_groups, parse_row
 from wanloom.formats.table import Table, find_header
 from wanloom.formats.text import file_error
 from wanloom.model.network import Network
@@ -29,8 +30,8 @@ ENTRIES = Layout(
     titles=TITLES,
 )
 _UNIT = re.compile(r"(?<![a-z0-9])[kmgt]?(?:bps|bits?/s|b/s)(?![a-z])", re.IGNORECASE)
+_ASIDE = ("", *TOTALS, *NOTES)
 _NOTHING = ("", "-", "\u2013", "\u2014", "x", "n/a")
-_TOTALS = ("total", "totals", "sum", "grand total")
 
 
 def listed_traffic(sheet: Sheet, assume: Assumptions) -> Traffic:
@@ -59,11 +60,15 @@ def listed_traffic(sheet: Sheet, assume: Assumptions) -> Traffic:
 
 
 def find_grid(tables: Sequence[Table], network: Network) -> tuple[Table, int] | None:
-    """The table and the row whose cells, after the first, are mostly the names of sites."""
+    """The table and the row whose cells are mostly the names of sites."""
+
+    sites = Spellings(network.site_by_name)
 
     def score(cells: list[str]) -> int:
-        known = sum(unicodedata.normalize("NFC", cell) in network.site_by_name for cell in set(cells[1:]))
-        return known if known > 1 and known * 3 >= 2 * sum(map(bool, cells[1:])) else 0
+        known = sum(sites.of(cell) in network.site_by_name for cell in set(cells))
+        others = [cell for cell in cells if sites.of(cell) not in network.site_by_name and cell.lower() not in _ASIDE]
+        is_entry = cells[-1] in others and cells[-1][0].isdigit() and known == 2  # As in A,B,1G.
+        return known if known > 1 and len(others) <= 1 + known // 3 and not is_entry else 0
 
     return find_header(tables, score, 2, TITLES)
 
@@ -71,20 +76,26 @@ def find_grid(tables: Sequence[Table], network: Network) -> tuple[Table, int] | 
 def grid_traffic(table: Table, index: int, network: Network, assume: Assumptions) -> Traffic:
     """Rows are sources. The unit may be in the corner, or in a title."""
     rows = table.rows()
+    sites, known = Spellings(network.site_by_name), network.site_by_name
     (header_line, header), body = rows[index], rows[index + 1 :]
-    corner = min((next(i for i, cell in enumerate(cells) if cell) for _, cells in body), default=0)
-    titles = [*header[: corner + 1], *(cell for _, cells in rows[:index] for cell in cells)]
+    header = list(map(sites.of, header))
+
+    def is_aside(name: str) -> bool:
+        return name.lower() in _ASIDE[1:] and name not in known
+
+    def sites_in(column: int) -> int:
+        return sum(column < len(cells) and sites.of(cells[column]) in known for _, cells in body[:100])
+
+    corner = max((column for column, name in enumerate(header) if name not in known), key=sites_in, default=0)
+    titles = [header[corner], *(cell for _, cells in rows[:index] for cell in cells)]
     unit = next((found[0] for cell in titles if (found := _UNIT.search(cell))), "")
-    numbers = [cell for _, cells in body for cell in cells[corner + 1 :]]
+    numbers = [cell for _, cells in body for column, cell in enumerate(cells) if column != corner]
     groups, amounts = comma_groups(numbers, numbers, table.separator), dict[tuple[str, str], tuple[int, float]]()
-
-    def is_total(name: str) -> bool:
-        return name.lower() in _TOTALS and name not in network.site_by_name
-
-    for line, cells in (row for row in body if not is_total(row[1][corner])):
+    for line, cells in body:
+        source = sites.of(cells[corner]) if corner < len(cells) else ""
         for column, cell in enumerate(cells):
-            ends = cells[corner], header[column] if column < len(header) else ""
-            if column <= corner or cell.lower() in _NOTHING or is_total(ends[1]) or ends[0] == ends[1]:
+            ends = source, header[column] if column < len(header) else ""
+            if column == corner or cell.lower() in _NOTHING or any(map(is_aside, ends)) or ends[0] == ends[1] != "":
                 continue
             if not all(ends) or ends in amounts:
                 cause = "repeats a source and a destination" if all(ends) else "has no site beside it or above it"
@@ -93,6 +104,5 @@ def grid_traffic(table: Table, index: int, network: Network, assume: Assumptions
                 amounts[ends] = line, assume.bandwidth(cell, unit, groups)
             except ValueError as error:
                 raise file_error(table.path, line, "bad-value", f"to {quote(ends[1])}: {error}") from None
-    is_known = network.site_by_name.__contains__
-    flows = [Flow(src, dst, line if is_known(dst) else header_line) for (src, dst), (line, _) in amounts.items()]
+    flows = [Flow(src, dst, line if dst in known else header_line) for (src, dst), (line, _) in amounts.items()]
     return Traffic(table.path, flows, [[bps for _, bps in amounts.values()]], "bps")

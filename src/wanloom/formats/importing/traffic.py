@@ -1,6 +1,5 @@
 """Traffic between sites, in one matrix or a series, and how it becomes demands."""
 
-import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,7 +11,7 @@ from numpy.typing import NDArray
 from wanloom.errors import InputError, Problem, counted, quote, suggestion
 from wanloom.formats.assumptions import Assumptions
 from wanloom.formats.limits import MAX_ROWS, limit_count
-from wanloom.formats.names import Names, as_name
+from wanloom.formats.names import Names, Spellings, as_name
 from wanloom.formats.text import file_error
 from wanloom.model.demand import Demand, Matrix, Pair
 from wanloom.model.quantities import MAX_BPS, format_bandwidth, parse_bandwidth
@@ -96,8 +95,10 @@ class Traffic:
         return amounts * scale
 
     def _between_sites(self, site_by_key: Mapping[str, str]) -> list[Flow]:
+        spellings = Spellings(site_by_key)
+
         def site(key: str, line: int) -> str:
-            if name := site_by_key.get(key) or site_by_key.get(unicodedata.normalize("NFC", key)):
+            if name := site_by_key.get(key) or site_by_key.get(spellings.of(key)):
                 return name
             message = f"{quote(key)} is no site of the network{suggestion(key, site_by_key)}"
             raise file_error(self.path, line, "unknown-site", message)
