@@ -74,7 +74,7 @@ def test_a_format_is_known_by_its_content_and_read_in_its_own_units(tmp_path, na
     assert links_of(wanloom.read_network(tmp_path / "download", USUAL)) == LINKS
 
 
-@pytest.mark.parametrize("name", ["teavar", "teavar/topology.txt"])
+@pytest.mark.parametrize("name", ["teavar", "teavar/topology.txt", "teavar/nodes.txt"])
 def test_teavars_arcs_are_paired_by_their_rates_and_the_worse_probability_holds(name):
     found = wanloom.read_inputs(SAMPLES / name, assume=Assumptions(unit="Mbps", availability=0.99))
     assert (links_of(found.network), traffic_of(found.demands)) == (LINKS, TRAFFIC)
@@ -433,16 +433,16 @@ def test_a_bad_import_exits_2_and_writes_nothing(tmp_path, arguments, message):
 def test_every_real_file_loads_with_its_counts():
     folder, assume = SHARED / "formats", ALL.model_copy(update={"unit": "kbps"})
     with (folder / "expected.csv").open() as file:
-        rows = [row for row in csv.DictReader(file) if row["links"] or row["demands"]]
+        rows = [row for row in csv.DictReader(file) if row["sites"] or row["demands"]]
     for row in rows:
         path, (kind, first, *_) = folder / row["file"], row["file"].split("/")
         stem = re.split("[._]", first)[0]
         companion = folder / kind / {"yates": f"{stem}.dot", "repetita": f"{stem}.graph"}.get(kind, first)
         found = (
-            wanloom.read_inputs(path, None, assume) if row["links"] else wanloom.read_inputs(companion, path, assume)
+            wanloom.read_inputs(path, None, assume) if row["sites"] else wanloom.read_inputs(companion, path, assume)
         )
         sites, links = len(found.network.sites), len(found.network.links)
         counts = {"sites": sites, "links": links, "parallel_links": links - len(found.network.links_by_ends)}
         counts["demands"] = len(found.demands)
         assert all(row[key] in ("", str(count)) for key, count in counts.items()), (row, counts)
-    assert len(rows) == 44
+    assert len(rows) == 47

@@ -28,10 +28,10 @@ TOO_MUCH = {
     "deep gml": ("graph [ " * 100_000, "40 levels"),
     "deep dot": ("digraph " + "{" * 100_000, "40 levels"),
     "deep sndlib": ("?SNDlib\nNODES (\n" + "a (\n" * 100, "40 levels"),
-    "a product of edges": (f"graph {{ {{{MANY}}} -- {{{MANY}}} }}", "100,000 edges"),
+    "a product of edges": (f"graph {{ {{{MANY}}} -- {{{MANY}}} }}", "50,000 edges"),
     "sites": (f"sites: [{', '.join(f's{number}' for number in range(10_001))}]\nlinks: []", "10,000 sites"),
     "nodes by number": ("to_node from_node capacity\n1 999999999 5\n", "10,000 sites"),
-    "links": ("a,b\n" + "A,B\n" * 20_001, "20,000 links"),
+    "links": ("a,b\n" + "A,B\n" * 10_001, "10,000 links"),
     "rows": ("a,b\n" + "A,B\n" * 1_000_001, "1,000,000 rows"),
 }
 

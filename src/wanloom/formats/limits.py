@@ -12,7 +12,8 @@ MAX_VALUES = 1_000_000
 """In YAML, with its aliases expanded, and in XML, GML and DOT."""
 MAX_DEPTH = 40
 MAX_SITES = 10_000
-MAX_LINKS = 20_000
+MAX_LINKS = 10_000
+"""Planning takes memory with their square: 2.5 GB for 5,000."""
 MAX_ROWS = 1_000_000
 MAX_CELLS = 20_000_000
 

@@ -22,7 +22,7 @@ NOTES = ("notes", "comment", "comments", "description", "remarks")
 TOTALS = ("total", "totals", "sum", "grand total")
 _BARE_UNITS = "[kmgt]?bps|[kmgt]?bit/s|[kmgt]?b/s|ms|km|miles|h|hrs|hours|min|minutes|days|years"
 _UNIT_IN_HEADER = re.compile(rf"(.+?)[\s_]*(?:[(\[](.*)[)\]]|(?:(?<=[\s_])in\s)?(?<=[\s_])({_BARE_UNITS})|(%))", re.I)
-_UNIT_ALONE = re.compile(rf"[(\[]?({_BARE_UNITS}|%)[)\]]?|", re.IGNORECASE)
+_UNIT_ALONE = re.compile(rf"[(\[]?({_BARE_UNITS}|%)[)\]]?|-?", re.IGNORECASE)
 _COMPLETE = 1000
 _DECIMAL_COMMA = re.compile(r"(?<![\d.,])(?:\d+,(?:\d{1,2}|\d{4,})|0,\d+)(?![\d.,])")
 _DECIMAL_POINT = re.compile(r"(?<![\d.,])(?:\d+\.(?:\d{1,2}|\d{4,})|0\.\d+)(?![\d.,])")

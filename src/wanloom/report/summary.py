@@ -115,7 +115,10 @@ def rules_lines(counts_by_target: CountsByTarget) -> list[str]:
     lines = []
     for target, by_site in counts_by_target.items():
         kinds = next(iter(by_site.values()), {})
-        totals = ", ".join(f"{sum(counts[kind] for counts in by_site.values()):,} {kind}" for kind in kinds)
+        sums = ((sum(counts[kind] for counts in by_site.values()), kind) for kind in kinds)
+        totals = ", ".join(
+            f"1 {kind.replace('ies', 'y').rstrip('s')}" if n == 1 else f"{n:,} {kind}" for n, kind in sums
+        )
         lines.append(f"Compiled {target} for {counted(len(by_site), 'site')}: {totals}.")
     return lines
 

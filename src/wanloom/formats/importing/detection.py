@@ -50,12 +50,18 @@ def sketch_of(path: str | Path, assume: Assumptions) -> Sketch | YamlDocument:
         sketch = Sketch(Path(path), "topohub", assume)
         repository.read_topohub(str(path).removeprefix(repository.PREFIX).replace("\\", "/"), sketch)
         return sketch
-    return sketch_in(Source.read(in_folder(Path(path), columns.TEAVAR_TOPOLOGY)), assume)
+    return sketch_in(Source.read(_main_file(Path(path))), assume)
+
+
+def _main_file(path: Path) -> Path:
+    """TeaVaR's folder, and its list of nodes, stand for its topology."""
+    found = in_folder(path.parent if path.name == columns.TEAVAR_NODES else path, columns.TEAVAR_TOPOLOGY)
+    return found if found.name == columns.TEAVAR_TOPOLOGY else path
 
 
 def companions(network: Path) -> list[Path]:
     """The files that may be read along with it."""
-    topology = in_folder(network, columns.TEAVAR_TOPOLOGY)
+    topology = _main_file(network)
     beside = (columns.TEAVAR_NODES, columns.TEAVAR_DEMANDS, f"{topology.stem}.hosts")
     return [topology, *(topology.parent / name for name in beside)]
 
