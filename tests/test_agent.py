@@ -37,6 +37,15 @@ def change(net, agent, *, cut=(), mend=(), settles=True):
     assert not settles or agent.wait_until_settled(20)
 
 
+def hold_the_second(net, agent):
+    """The first demand is on its detour, and its ingress can't be told to leave it."""
+    change(net, agent, cut=["AB"])
+    net.disconnect("A")
+    assert eventually(lambda: "A" in agent.status().unreachable)
+    change(net, agent, cut=["CD"], mend=["AB"], settles=False)
+    assert eventually(lambda: [pair.demand for pair in agent.status().pairs if pair.is_held] == ["second"])
+
+
 @on_both
 def test_shared_protection_is_never_reserved_twice_even_with_an_ingress_unreachable(on, tmp_path):
     folder = wanloom.compile_bundle(shared_protection(), tmp_path / "out").folder
@@ -50,11 +59,7 @@ def test_shared_protection_is_never_reserved_twice_even_with_an_ingress_unreacha
                 assert queues == {"reserved", "unreserved"}
                 change(net, agent, mend=links)
             assert not net.strays(folder)
-            change(net, agent, cut=["AB"])
-            net.disconnect("A")
-            assert eventually(lambda: "A" in agent.status().unreachable)
-            change(net, agent, cut=["CD"], mend=["AB"], settles=False)
-            assert eventually(lambda: [pair.demand for pair in agent.status().pairs if pair.is_held] == ["second"])
+            hold_the_second(net, agent)
             assert net.ways(folder, "first") == {(FIRST_DETOUR, "reserved")}
             assert net.ways(folder, "second") == {(SECOND_DETOUR, "unreserved")}
         # Another agent knows only what the switches tell it.
@@ -69,6 +74,24 @@ def test_shared_protection_is_never_reserved_twice_even_with_an_ingress_unreacha
             with pytest.raises(wanloom.SwitchError, match="another wanloom is writing"):
                 net.apply(folder)
     assert {"link-down", "link-up", "settled", "unreachable", "connected"} <= {event.kind for event in events}
+
+
+@pytest.mark.ovs
+@pytest.mark.parametrize("is_stopped", [False, True])
+def test_an_agent_that_is_settled_or_stopped_leaves_no_drift(is_stopped, tmp_path, monkeypatch):
+    monkeypatch.setattr("wanloom.runtime.watch._TIDY_AFTER_S", 1)
+    folder = wanloom.compile_bundle(shared_protection(), tmp_path / "out").folder
+    with empty_switches(folder, "ovs", tmp_path) as net, contextlib.ExitStack() as stack:
+        agent, events = stack.enter_context(watching(folder, net, hold_s=0))
+        hold_the_second(net, agent)
+        events.clear()
+        net.reconnect("A")
+        assert eventually(lambda: any(event.kind == "settled" for event in events))
+        if is_stopped:
+            stack.close()
+        else:
+            assert agent.wait_until_settled(20)
+        assert net.apply(folder, dry_run=True).changes == {}
 
 
 @on_both
@@ -137,9 +160,9 @@ def test_the_command_prints_events_keeps_a_status_file_and_takes_up_a_new_plan_o
                 assert net.lost_during(new, [PairKey("first", 0), PairKey("second", 0)], reload) == 0
                 net.wan.set_links(["north"], up=False)
                 assert eventually(lambda: json.loads(status.read_text())["links"] == {"north": "down", "south": "up"})
+                assert eventually(lambda: kinds()[-2:] == ["link-down", "settled"])
             finally:
                 process.kill()
-        assert kinds()[-2:] == ["link-down", "settled"]
         assert not net.strays(new, ["north"])
 
 

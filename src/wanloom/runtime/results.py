@@ -47,7 +47,8 @@ class PairStatus:
 class AgentStatus:
     """`links` are each "up", "down", or "damped": up again, but not yet trusted. `unreachable` has a cause by site.
 
-    `is_settled` says that every switch has confirmed the state for the links that are not up.
+    `is_settled` says that every switch has confirmed the state for the links that are not up, and holds no rule of an
+    earlier one. The event "settled" can come a moment sooner, as such rules do nothing and are removed last.
     """
 
     links: Mapping[str, str]

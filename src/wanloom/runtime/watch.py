@@ -45,6 +45,7 @@ class Watch:
         self._heard: dict[str, dict[str, bool]] = {}
         self._links_change_at = math.inf
         self._unheard = set(deployment.sites)
+        self._untidy = set[str]()
         self._changed_at: float | None = time.monotonic()
         self._is_stopping = False
         self._threads = [threading.Thread(target=self._serve, args=[site], daemon=True) for site in deployment.sites]
@@ -79,7 +80,7 @@ class Watch:
 
     def wait_until_settled(self, timeout_s: float) -> bool:
         with self._lock:
-            return self._lock.wait_for(self._is_settled, timeout_s)
+            return self._lock.wait_for(self._is_at_rest, timeout_s)
 
     def status(self) -> AgentStatus:
         with self._lock:
@@ -99,11 +100,15 @@ class Watch:
                             *marks,
                         )
                     )
-            return AgentStatus(self._links.words(time.monotonic()), dict(self._unreachable), self._is_settled(), pairs)
+            return AgentStatus(self._links.words(time.monotonic()), dict(self._unreachable), self._is_at_rest(), pairs)
 
     def _is_settled(self) -> bool:
         is_known = not self._unheard and not self._unreachable and time.monotonic() < self._links_change_at
         return is_known and all(map(self._failover.is_settled, self._alarms))
+
+    def _is_at_rest(self) -> bool:
+        """Settled, and with no rule left of an earlier state, which `apply --check` would call drift."""
+        return self._is_settled() and not self._untidy
 
     def _wake_all(self) -> None:
         for alarm in self._alarms.values():
@@ -169,11 +174,10 @@ class Watch:
                     switch.write(changes[: len(changes) - len(leftovers)], is_urgent=True)
                 varying = coming
                 switch.written.clear()
-                self._confirm(site, state, down)
+                self._confirm(site, state, down, is_tidy=not leftovers)
             elif leftovers:
                 if not alarm.wait(_TIDY_AFTER_S):
-                    switch.write(leftovers)
-                    leftovers = []
+                    self._tidy(switch, leftovers)
             elif (now := time.monotonic()) >= count_at:
                 count_at = now + COUNT_S
                 if not self._count(switch) or now >= audit_at:
@@ -181,6 +185,14 @@ class Watch:
                     varying = varying if self._is_intact(switch, varying or {}) else None
             else:
                 alarm.wait(min(wake_at - now, switch.driver.poll_s or math.inf))
+        self._tidy(switch, leftovers)
+
+    def _tidy(self, switch: Switch, leftovers: list[Change]) -> None:
+        switch.write(leftovers)
+        leftovers.clear()
+        with self._lock:
+            self._untidy.discard(switch.site)
+            self._lock.notify_all()
 
     def _is_intact(self, switch: Switch, varying: RuleSet) -> bool:
         switch.read()
@@ -199,9 +211,10 @@ class Watch:
                 "restored", switch.site, f"site {switch.site} lacked its rules, and got {counted(fixed, 'write')}"
             )
 
-    def _confirm(self, site: str, state: SwitchState, down: frozenset[str]) -> None:
+    def _confirm(self, site: str, state: SwitchState, down: frozenset[str], *, is_tidy: bool) -> None:
         with self._lock:
             self._failover.confirm(site, state, down)
+            (self._untidy.discard if is_tidy else self._untidy.add)(site)
             for other in self._failover.releasable():
                 self._alarms[other].set()
             if not state.holds:
