@@ -33,4 +33,5 @@ def main() -> None:
     warnings.showwarning = lambda message, *_, **__: say([str(message)], "yellow", to_stderr=True)
     # Plans are many small, long-lived objects, and the default has the collector walk them again and again.
     gc.set_threshold(200_000, 50, 100)
+    gc.freeze()  # Or leaving would take a fifth of a short command's time, in walking the modules.
     app(prog_name="wanloom")

@@ -2,12 +2,15 @@
 
 import json
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 from wanloom.model.plan import PairKey, Plan
-from wanloom.report.layout import Layout
+
+if TYPE_CHECKING:
+    from wanloom.report.layout import Layout
 
 
-def map_data(plan: Plan, layout: Layout) -> str:
+def map_data(plan: Plan, layout: "Layout") -> str:
     """JSON that is safe inside a script element. A hop is twice its link's number, plus one if it goes from b to a."""
     network = plan.network
     site_number = {site.name: number for number, site in enumerate(network.sites)}

@@ -8,7 +8,6 @@ from wanloom.bmv2_testbed.scenarios import Verification
 from wanloom.model.plan import Plan, PlannedDemand
 from wanloom.model.quantities import format_availability, format_bandwidth, format_moment
 from wanloom.report import summary
-from wanloom.report.layout import lay_out
 from wanloom.report.map_data import map_data
 from wanloom.templates import render, verbatim
 
@@ -36,6 +35,8 @@ def render_report(plan: Plan, counts_by_target: summary.CountsByTarget, verifica
         verdict, findings = "Not verified.", [mend if counts_by_target else "This is a plan alone, with no rules yet."]
     rows = [_row(demand, is_booked=False) for demand in plan.demands]
     rows += [_row(demand, is_booked=True) for demand in plan.bookings]
+    from wanloom.report.layout import lay_out  # It needs networkx, which is slow to load.
+
     layout, script = lay_out(plan.network), "\n".join(['"use strict";', *map(verbatim, _SCRIPTS)])
     return render(
         "report.html",

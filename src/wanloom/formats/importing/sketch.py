@@ -5,8 +5,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-import networkx as nx
-
 from wanloom.errors import InputError, Problem, counted, listed, quote, suggestion
 from wanloom.formats.assumptions import Assumptions
 from wanloom.formats.importing.traffic import Traffic
@@ -14,7 +12,7 @@ from wanloom.formats.limits import MAX_LINKS, MAX_SITES, limit_count
 from wanloom.formats.links import Edge, links_from
 from wanloom.formats.names import Names, as_name
 from wanloom.formats.text import file_error, finite_number
-from wanloom.model.network import MAX_PORT, Attachment, Network, Port, Site
+from wanloom.model.network import MAX_PORT, Attachment, Link, Network, Port, Site
 from wanloom.model.quantities import NoUnitError
 
 _NO_LABELS = ("", "None", "?")
@@ -131,9 +129,7 @@ class Sketch:
             raise InputError(*dict.fromkeys([*filter(None, [self._no_unit]), *error.problems])) from None
         if self._no_unit:
             raise InputError(self._no_unit)
-        graph = nx.Graph([(link.a, link.b) for link in links])
-        graph.add_nodes_from(name_by_key.values())
-        if (parts := nx.number_connected_components(graph)) > 1:
+        if (parts := _count_parts(sites, links)) > 1:
             self.notes.append(f"the network is in {parts:,} parts with no link between them")
         return Network(name=as_name(self.name) or None, sites=tuple(sites), links=links), name_by_key
 
@@ -209,3 +205,11 @@ def _joined(arc: Edge, back: Edge) -> Edge:
     if back.capacity_bps != arc.capacity_bps and back.capacity_bps is not None:
         joined.reverse_capacity_bps = back.capacity_bps
     return joined
+
+
+def _count_parts(sites: Iterable[Site], links: Iterable[Link]) -> int:
+    import networkx as nx  # Slow to load, and most commands don't need it.
+
+    graph = nx.Graph([(link.a, link.b) for link in links])
+    graph.add_nodes_from(site.name for site in sites)
+    return nx.number_connected_components(graph)
