@@ -2,17 +2,22 @@ PYTHON ?= python3
 BIN := .venv/bin
 export PIP_DISABLE_PIP_VERSION_CHECK := 1
 
-.PHONY: demo test lint bench claims pipeline packages
+.PHONY: demo test test-install test-tools lint bench claims pipeline packages
 
 demo: packages .venv/wanloom-installed
 	$(BIN)/wanloom run examples/abilene/network.yaml examples/abilene/demands.csv -o out
 
-test: lint .venv/ryu-installed
-	@sh scripts/install-packages.sh chromium etcd-server nftables openssl
+test:
+	@$(MAKE) --no-print-directory -j2 lint test-install test-tools
 	@$(BIN)/python -m compileall -q src/wanloom bmv2_testbed compiler planner  # The tests start it hundreds of times.
 	$(BIN)/pytest -q -n auto -m 'not ovs and not bmv2'
 	$(BIN)/pytest -q -n 2 -m 'ovs or bmv2'
-	sh scripts/test-install.sh
+
+test-install: packages
+	PYTHON=$(PYTHON) sh scripts/test-install.sh
+
+test-tools: packages .venv/ryu-installed
+	@sh scripts/install-packages.sh chromium etcd-server nftables openssl
 
 lint: packages .venv/dev-installed
 	$(BIN)/ruff check .

@@ -2,13 +2,18 @@
 # The main job as a user gets it: from a wheel, built from the sdist and installed outside the checkout.
 set -eu
 checkout=$(cd "$(dirname "$0")/.." && pwd)
-python=$checkout/.venv/bin/python
+python=${PYTHON:-python3}
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 cd "$work"
 
-"$python" -m build --outdir dist "$checkout" >build.log 2>&1 || { cat build.log; exit 1; }
+# From a copy, as building writes into the source, and so does an install that may be going on there.
+mkdir source
+(cd "$checkout" && find . \( -name '.?*' -o -name '*.egg-info' -o -name __pycache__ -o -path ./out \) -prune \
+    -o ! -type d -print0 | tar --null -T - -cf -) | tar -C source -xf -
 "$python" -m venv user
+user/bin/pip install -q --target builder build
+PYTHONPATH=builder user/bin/python -m build --outdir dist source >build.log 2>&1 || { cat build.log; exit 1; }
 user/bin/pip install -q dist/*.whl
 user/bin/wanloom run "$checkout/examples/three-sites/network.yaml" "$checkout/examples/three-sites/demands.csv" \
     -o out ${CI:+--on ovs}

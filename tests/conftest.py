@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 
@@ -10,6 +11,11 @@ from wanloom.bmv2_testbed.live.needs import can_use_veth, require
 
 def pytest_addoption(parser):
     parser.addoption("--update-golden", action="store_true", help="rewrite the expected files; review the diff")
+
+
+def pytest_collection_finish():
+    gc.set_threshold(200_000, 50, 100)  # As the command does.
+    gc.freeze()
 
 
 def pytest_runtest_setup(item):

@@ -27,6 +27,8 @@ class _Row:
 
 def render_report(plan: Plan, counts_by_target: summary.CountsByTarget, verification: Verification | None) -> str:
     """For a plan that has passed its audit."""
+    from wanloom.report.layout import lay_out  # It needs networkx, which is slow to load.
+
     if verification:
         verdict = summary.verdict_line(verification)
         findings = summary.measurement_lines(verification)
@@ -35,8 +37,6 @@ def render_report(plan: Plan, counts_by_target: summary.CountsByTarget, verifica
         verdict, findings = "Not verified.", [mend if counts_by_target else "This is a plan alone, with no rules yet."]
     rows = [_row(demand, is_booked=False) for demand in plan.demands]
     rows += [_row(demand, is_booked=True) for demand in plan.bookings]
-    from wanloom.report.layout import lay_out  # It needs networkx, which is slow to load.
-
     layout, script = lay_out(plan.network), "\n".join(['"use strict";', *map(verbatim, _SCRIPTS)])
     return render(
         "report.html",
