@@ -70,11 +70,15 @@ class Certifier:
         self._never, self._always = np.zeros(len(cases)), np.ones(len(cases))
         self._failure_by_mask: dict[int, Vector] = {}
         self._loss_by_needs: dict[Needs, Vector] = {}
+        # Splits seldom repeat, so a planner that runs for months would never stop collecting them.
+        self._most_needs = max(1000, 2 * len(risks.links) ** 2)
 
     def loss_by_table(self, needs: Iterable[Need]) -> Vector:
         """For each table, an upper bound on the probability that it is active and one of `needs` is not met."""
         key = frozenset(needs)
         if key not in self._loss_by_needs:
+            if len(self._loss_by_needs) >= self._most_needs:
+                self._loss_by_needs.clear()
             if (len(self._loss_by_needs) + len(self._failure_by_mask)) * len(self._weight) > _MAX_CACHED_NUMBERS:
                 self._loss_by_needs.clear()
                 self._failure_by_mask.clear()
