@@ -42,11 +42,10 @@ def keep_promises(search: Search, earlier: Plan, demands: Sequence[Demand], may_
         _restore(search, [old_terms.get(demand.id, demand) for demand in group], old_by_id, routings)
         # Whoever asks for less makes room for the other promises. Whoever asks for more waits for all of them.
         change(name for name, demand in changed.items() if _asks_no_more(demand, old_by_id[name]))
-        waiting = [demand for demand in group if demand.id not in search.book.entry_by_id]
-        failures = {demand.id: why for demand in waiting if (why := admit(search, demand, effort=_EFFORT))}
-        if failures and not is_droppable and not _start_afresh(search, [d for d in waiting if d.id in failures]):
-            raise _broken_promises(failures, _MEND)
-        reasons |= {name: f"{DROPPED}: {reason}" for name, reason in failures.items() if is_droppable}
+        if is_droppable:
+            reasons |= {name: f"{DROPPED}: {reason}" for name, reason in _admit_the_rest(search, group).items()}
+        else:
+            _require_the_rest(search, group, _MEND)
     change(changed)
     search.book.pinned.update(search.book.entry_by_id)
     search.book.commit()
@@ -56,11 +55,20 @@ def keep_promises(search: Search, earlier: Plan, demands: Sequence[Demand], may_
 def restore_promises(search: Search, demands: list[Demand], routings: dict[str, list[Routing]]) -> None:
     """Put promises in the book, with these routings where they still do. Raises CheckError if one can't be kept."""
     _restore(search, demands, {demand.id: demand for demand in demands}, routings)
-    waiting = [demand for demand in demands if demand.id not in search.book.entry_by_id]
-    failures = {demand.id: why for demand in waiting if (why := admit(search, demand, effort=_EFFORT))}
-    if failures and not _start_afresh(search, [demand for demand in waiting if demand.id in failures]):
-        raise _broken_promises(failures, "Release them first.")
+    _require_the_rest(search, demands, "Release them first.")
     search.book.commit()
+
+
+def _admit_the_rest(search: Search, demands: list[Demand]) -> Reasons:
+    """Those that are not in the book yet. Gives a reason for each that fails."""
+    waiting = [demand for demand in demands if demand.id not in search.book.entry_by_id]
+    return {demand.id: why for demand in waiting if (why := admit(search, demand, effort=_EFFORT))}
+
+
+def _require_the_rest(search: Search, demands: list[Demand], mend: str) -> None:
+    failures = _admit_the_rest(search, demands)
+    if failures and not _start_afresh(search, [demand for demand in demands if demand.id in failures]):
+        raise _broken_promises(failures, mend)
 
 
 def _asks_no_more(demand: Demand, old: Demand) -> bool:

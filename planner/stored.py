@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 from wanloom.model.bookings import merged
 from wanloom.model.demand import Demand
+from wanloom.model.exposure import rounded_down
 from wanloom.model.network import Network, Tunnel
-from wanloom.model.plan import NORMAL, PairKey, Plan
+from wanloom.model.plan import NORMAL, PairKey, Plan, pair_keys
 from wanloom.planner.admission import carried_over
 from wanloom.planner.incremental import Planner
 from wanloom.planner.odds import Routing
@@ -49,10 +50,6 @@ class StoredPlanner(Planner):
         restore_promises(self._search, [each.demand for each in promised], routings)
         for each in kept:
             self._record(each.demand.id, each.demand)
-
-    @property
-    def network(self) -> Network:
-        return self._network
 
     def demand(self, name: str) -> Demand | None:
         return self._demands.get(name)
@@ -168,7 +165,7 @@ class StoredPlanner(Planner):
 def _scaled(bps: float, share: float) -> int:
     """Down to three digits, so that it can be asked for as it is printed."""
     whole = int(bps * share)
-    return whole if share == 1 else whole - whole % 10 ** max(0, len(str(whole)) - 3)
+    return whole if share == 1 else int(rounded_down(whole))
 
 
 def kept_in(plan: Plan) -> Iterator[Kept]:
@@ -185,6 +182,6 @@ def kept_in(plan: Plan) -> Iterator[Kept]:
                 "normal": named(key, NORMAL),
                 "changes": [[sorted(whole.down_by_table[n]), named(key, n)] for n in whole.changes_by_pair[key]],
             }
-            for key in (PairKey(demand.id, index) for index in range(len(demand.pairs)))
+            for key in pair_keys(demand)
         ]
         yield Kept(demand.asked(), routings)

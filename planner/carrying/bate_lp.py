@@ -12,7 +12,7 @@ from typing import ClassVar
 import numpy as np
 
 from wanloom.model.demand import Demand
-from wanloom.model.plan import PairKey
+from wanloom.model.plan import PairKey, pair_keys
 from wanloom.planner.carrying.traffic import Flow, Grant, Grants, Paths, Sharing, Traffic
 from wanloom.planner.options import TunnelSelection
 from wanloom.planner.pair_search import needed_bps
@@ -81,7 +81,7 @@ class _Program:
 
     def _add(self, demand: Demand) -> int:
         """(1) sum(shares) >= 1 and (3) served[z] <= sum(live shares), by pair; (4) sum(p[z] * served[z]) >= target."""
-        keys = [PairKey(demand.id, index) for index in range(len(demand.pairs))]
+        keys = pair_keys(demand)
         flows, solver, numbers = [self._traffic.flow_by_key[key] for key in keys], self.solver, itertools.count()
         columns = list(map(self._add_pair, keys, flows, map(needed_bps, demand.pairs)))
         places, taken = [[(column, next(numbers)) for column in own] for own in columns], solver.add_column(-1)

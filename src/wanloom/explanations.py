@@ -13,7 +13,7 @@ from wanloom.model.bookings import merged
 from wanloom.model.demand import Demand
 from wanloom.model.exposure import Cause, Exposure, minutes_a_year, risk_names
 from wanloom.model.network import Hop
-from wanloom.model.plan import NORMAL, PairKey, Plan, PlannedDemand
+from wanloom.model.plan import NORMAL, PairKey, Plan, PlannedDemand, pair_keys
 from wanloom.model.quantities import format_bandwidth
 from wanloom.model.rates import live_reservations, pair_rates
 from wanloom.model.risks import Risks
@@ -125,7 +125,7 @@ def explain(plan: Plan, demand: str) -> Explanation:
 
 
 def _with_rules(plan: Plan, demand: PlannedDemand) -> Explanation:
-    exposure, target = Exposure(plan, demand), demand.requested_availability or demand.required_availability
+    exposure, target = Exposure(plan, demand), demand.asked_availability
     allowance = round(1 - target, DIGITS) if target else None
     kept = allowance if allowance is not None and exposure.loss <= allowance else None
     normal, failures = _flows(plan, exposure.keys, frozenset()), []
@@ -231,7 +231,7 @@ def _dependents(plan: Plan, link: str) -> list[Dependent]:
     crossing, down = {name for name, tunnel in plan.tunnels.items() if link in tunnel.links}, frozenset([link])
     without, dependents = plan.active_table(down), []
     for demand in (each for each in plan.demands if each.admitted):
-        keys, bps_by_table = [PairKey(demand.id, i) for i in range(len(demand.pairs))], defaultdict[int, float](float)
+        keys, bps_by_table = pair_keys(demand), defaultdict[int, float](float)
         for table in {NORMAL, *(table for key in keys for table in plan.changes_by_pair[key])}:
             live = (live_reservations(plan, key, table, plan.down_by_table[table]) for key in keys)
             bps_by_table[table] = sum(bps for own in live for name, bps in own.items() if name in crossing)

@@ -9,8 +9,8 @@ from wanloom.errors import counted, listed
 from wanloom.explanations import Explanation, Flow, LinkExplanation
 from wanloom.model.exposure import Cause
 from wanloom.model.plan import Plan, PlannedDemand
-from wanloom.model.quantities import exact_number, format_availability, format_bandwidth, format_moment
-from wanloom.report.summary import what_it_gets
+from wanloom.model.quantities import exact_number, format_availability, format_bandwidth
+from wanloom.report.summary import what_it_gets, window_words
 
 _REST = "; --json lists them all"
 _NAMES_SHOWN = 4
@@ -35,9 +35,8 @@ def _some(names: Sequence[str], last: str) -> str:
 
 def _terms(demand: PlannedDemand) -> str:
     pairs = _some([f"{format_bandwidth(p.asked_bps)} from {p.src} to {p.dst}" for p in demand.pairs], "and")
-    target = demand.requested_availability or demand.required_availability
-    window = [f"{word} {format_moment(at)}" for word, at in (("from", demand.start), ("until", demand.end)) if at]
-    return ", ".join([pairs, *[f"{format_availability(target)} of the time"] * bool(target), *window])
+    target = demand.asked_availability
+    return ", ".join([pairs, *[f"{format_availability(target)} of the time"] * bool(target), *window_words(demand)])
 
 
 def say_explanation(found: Explanation, plan: Plan) -> None:

@@ -71,9 +71,6 @@ class _Paths:
     def __init__(self, network: Network) -> None:
         self._network = network
         self._names = network.site_by_name.keys() | network.link_by_name.keys()
-        self._links_by_ends: dict[tuple[str, str], list[str]] = {}
-        for (site, link), far_end in network.far_end_by_hop.items():
-            self._links_by_ends.setdefault((site, far_end), []).append(link)
 
     def walks(self, text: str) -> list[Tunnel]:
         """Those that it could mean: links alone may not show a direction."""
@@ -114,7 +111,7 @@ class _Paths:
         return Tunnel(sites=tuple(sites), links=tuple(links))
 
     def _only_link(self, a: str, b: str) -> str:
-        links = self._links_by_ends.get((a, b), [])
+        links = self._network.links_by_ends.get(frozenset((a, b)), [])
         if len(links) != 1:
             mend = f"; name one, as in {a} > {links[0]} > {b}" if links else ""
             raise ValueError(f"{'several links join' if links else 'no link joins'} {quote(a)} and {quote(b)}{mend}")

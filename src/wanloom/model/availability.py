@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wanloom.model.plan import BANDWIDTH_TOLERANCE, NORMAL, PairKey, Plan, PlannedDemand
+from wanloom.model.plan import BANDWIDTH_TOLERANCE, NORMAL, PairKey, Plan, PlannedDemand, pair_keys
 from wanloom.model.rates import live_reservations
 from wanloom.model.risks import Risks, bits, split_by_table
 
@@ -173,7 +173,7 @@ def certify(plan: Plan) -> dict[str, float]:
         return need_of(plan.pair_by_key[key].bandwidth_bps, ((mask_by_tunnel[name], live[name]) for name in live))
 
     def certificate(demand: PlannedDemand) -> float:
-        keys = [PairKey(demand.id, index) for index in range(len(demand.pairs))]
+        keys = pair_keys(demand)
         loss = certifier.loss_by_table(need(key, NORMAL) for key in keys).copy()
         for table in {table for key in keys for table in plan.changes_by_pair[key]}:
             loss[table] = certifier.loss_by_table(need(key, table) for key in keys)[table]

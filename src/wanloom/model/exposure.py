@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from decimal import ROUND_FLOOR, Context
 
 from wanloom.model.availability import DIGITS, certify
-from wanloom.model.plan import PairKey, Plan, PlannedDemand
+from wanloom.model.plan import Plan, PlannedDemand, pair_keys
 from wanloom.model.quantities import SECONDS_A_YEAR
 from wanloom.model.rates import pair_rates
 from wanloom.model.risks import Risks, bits
@@ -47,7 +47,7 @@ class Exposure:
     """For an admitted demand of a merged plan that has passed its audit."""
 
     def __init__(self, plan: Plan, demand: PlannedDemand) -> None:
-        self.keys = [PairKey(demand.id, index) for index in range(len(demand.pairs))]
+        self.keys = pair_keys(demand)
         self._demand, self._risks = demand, Risks(plan.network)
         tunnels = {name: plan.tunnels[name] for key in self.keys for name in plan.tunnels_of(key)}
         own_tables = (

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wanloom.model.network import Hop
-from wanloom.model.plan import BANDWIDTH_TOLERANCE, NORMAL, PairKey, Plan
+from wanloom.model.plan import BANDWIDTH_TOLERANCE, NORMAL, PairKey, Plan, pair_keys
 from wanloom.model.rates import pair_rates
 
 
@@ -58,7 +58,7 @@ def _changes_over_time(plan: Plan) -> Iterator[tuple[float, list[PairKey], list[
     """Each moment, with the pairs that end and those that start then."""
     starting, ending = defaultdict[float, list[PairKey]](list), defaultdict[float, list[PairKey]](list)
     for demand in (each for each in plan.demands if each.admitted):
-        keys, (start, end) = [PairKey(demand.id, index) for index in range(len(demand.pairs))], demand.window
+        keys, (start, end) = pair_keys(demand), demand.window
         starting[start] += keys
         ending[end] += keys
     return ((time, ending[time], starting[time]) for time in sorted((starting.keys() | ending.keys()) - {math.inf}))

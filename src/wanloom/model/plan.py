@@ -24,6 +24,10 @@ class PairKey(NamedTuple):
     pair: int
 
 
+def pair_keys(demand: Demand) -> list[PairKey]:
+    return [PairKey(demand.id, index) for index in range(len(demand.pairs))]
+
+
 class PlannedPair(Pair):
     requested_bps: Bps | None = None
     reserved_bps: dict[Name, Bps] = Field(default_factory=dict)
@@ -66,6 +70,10 @@ class PlannedDemand(Demand):
         return sum(pair.asked_bps for pair in self.pairs)
 
     @property
+    def asked_availability(self) -> float:
+        return self.requested_availability or self.required_availability
+
+    @property
     def is_granted_in_full(self) -> bool:
         least = 1 - BANDWIDTH_TOLERANCE
         return self.admitted and all(pair.bandwidth_bps >= least * pair.asked_bps for pair in self.pairs)
@@ -75,8 +83,7 @@ class PlannedDemand(Demand):
         if not self.is_best_effort:
             return demand
         pairs = tuple(pair.asked().model_copy(update={"bandwidth_bps": pair.asked_bps}) for pair in self.pairs)
-        target = self.requested_availability or self.required_availability
-        return demand.model_copy(update={"pairs": pairs, "required_availability": target})
+        return demand.model_copy(update={"pairs": pairs, "required_availability": self.asked_availability})
 
 
 class BookedChange(Record):

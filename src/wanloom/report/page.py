@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from wanloom.bmv2_testbed.scenarios import Verification
 from wanloom.model.plan import Plan, PlannedDemand
-from wanloom.model.quantities import format_availability, format_bandwidth, format_moment
+from wanloom.model.quantities import format_availability, format_bandwidth
 from wanloom.report import summary
 from wanloom.report.map_data import map_data
 from wanloom.templates import render, verbatim
@@ -63,12 +63,11 @@ def render_report(plan: Plan, counts_by_target: summary.CountsByTarget, verifica
 
 
 def _row(demand: PlannedDemand, *, is_booked: bool) -> _Row:
-    target = demand.requested_availability or demand.required_availability
+    target = demand.asked_availability
     if not demand.admitted:
         verdict = "not carried" if demand.is_best_effort else "rejected"
         return _Row(demand, target, verdict, False, f": {demand.reason or 'no reason given'}")
-    times = (("from", demand.start), ("until", demand.end))
-    window = "".join(f" {word} {format_moment(moment)}" for word, moment in times if moment)
+    window = "".join(f" {words}" for words in summary.window_words(demand))
     if demand.is_best_effort:
         detail = f", with no promise: {summary.what_it_gets(demand)}{window}"
         return _Row(demand, target, "carried", bool(demand.meets_target), detail)

@@ -57,6 +57,10 @@ def what_it_gets(carried: PlannedDemand) -> str:
     )
 
 
+def window_words(demand: PlannedDemand) -> list[str]:
+    return [f"{word} {format_moment(at)}" for word, at in (("from", demand.start), ("until", demand.end)) if at]
+
+
 def most_offered(plan: Plan) -> FailoverTable | None:
     """The table whose recovery asked most of a link, if the method tells."""
     told = (table for table in plan.failover if table.offered_utilisation is not None)

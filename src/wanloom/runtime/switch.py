@@ -51,10 +51,6 @@ class Switch:
         self._driver: Driver | None = None
 
     @property
-    def is_connected(self) -> bool:
-        return self._driver is not None
-
-    @property
     def driver(self) -> Driver:
         if self._driver is None:
             raise SwitchError(f"site {self.site}: there is no connection to {self.access.address}")

@@ -6,7 +6,6 @@ Every write is a transaction that holds only while the leader's key is still the
 import base64
 import contextlib
 import http.client
-import itertools
 import json
 import ssl
 import threading
@@ -16,6 +15,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from wanloom.errors import InputError, Problem, quote
+from wanloom.runtime.web import connection_to
 from wanloom.service.store import SCHEMA_VERSION, Changes, NotLeadingError
 
 LEASE_S = 2
@@ -53,11 +53,7 @@ class Etcd:
     def call(self, path: str, body: object, timeout_s: float = _TIMEOUT_S) -> Any:
         """Raises NotLeadingError, and then turns to the next member."""
         url = self._urls[self._member]
-        connection = (
-            http.client.HTTPSConnection(url.netloc, timeout=timeout_s, context=self._tls)
-            if url.scheme == "https"
-            else http.client.HTTPConnection(url.netloc, timeout=timeout_s)
-        )
+        connection = connection_to(url, timeout_s, self._tls)
         try:
             with contextlib.closing(connection):
                 connection.request("POST", f"/v3/{path}", json.dumps(body))
@@ -194,7 +190,7 @@ class EtcdStore:
     def _read(self, prefix: str) -> dict[str, str]:
         """By the rest of their keys, in order."""
         found, request = {}, {**self._range(prefix), "limit": _PAGE}
-        for _ in itertools.count():
+        while True:
             answer = self._etcd.call("kv/range", request)
             for each in answer.get("kvs", []):
                 found[(key := _decoded(each["key"])).removeprefix(self._etcd.prefix + prefix)] = _decoded(
@@ -202,8 +198,7 @@ class EtcdStore:
                 )
                 request["key"] = _encoded(key + "\0")
             if not answer.get("more"):
-                break
-        return found
+                return found
 
     def _write(self, operations: list[Any]) -> None:
         """After any failure, what etcd holds is unknown here, so the lead is given up."""

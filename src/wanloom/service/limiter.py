@@ -14,6 +14,7 @@ from urllib.parse import urlsplit
 
 from wanloom.errors import InputError, Problem, WanloomError, quote
 from wanloom.model.quantities import MAX_BPS, format_bandwidth
+from wanloom.runtime.web import connection_to
 from wanloom.service.shaping import Marking, Shaper
 
 log = logging.getLogger("wanloom")
@@ -35,11 +36,7 @@ class Client:
     def call(self, method: str, path: str, body: object = None) -> Any:
         """Raises InputError if the service refuses, and WanloomError if none answers."""
         for url in list(self._urls):
-            connection = (
-                http.client.HTTPSConnection(url.netloc, timeout=_TIMEOUT_S, context=self._tls)
-                if url.scheme == "https"
-                else http.client.HTTPConnection(url.netloc, timeout=_TIMEOUT_S)
-            )
+            connection = connection_to(url, _TIMEOUT_S, self._tls)
             try:
                 with contextlib.closing(connection):
                     headers = {"Authorization": b"Bearer " + self._token.encode()}

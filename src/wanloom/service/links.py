@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Collection, Iterable, Mapping, Set
 from typing import NamedTuple
 
-from wanloom.model.plan import BANDWIDTH_TOLERANCE, NORMAL, PairKey, Plan
+from wanloom.model.plan import BANDWIDTH_TOLERANCE, NORMAL, Plan, pair_keys
 from wanloom.model.rates import live_reservations
 from wanloom.service import records
 from wanloom.service.store import Store
@@ -22,7 +22,7 @@ class Affected(NamedTuple):
 def affected(plan: Plan, down: Set[str], before: Set[str] = frozenset()) -> Affected:
     found, table, earlier = Affected([], []), plan.active_table(down), plan.active_table(before) if before else NORMAL
     for demand in (demand for demand in plan.demands if demand.admitted):
-        keys = [PairKey(demand.id, index) for index in range(len(demand.pairs))]
+        keys = pair_keys(demand)
         live = [live_reservations(plan, key, table, down) for key in keys]
         if any(
             sum(own.values()) < p.bandwidth_bps * (1 - BANDWIDTH_TOLERANCE)

@@ -103,7 +103,8 @@ def make_edition(
     snapshot: Snapshot, previous: Path | None, folder: Path, targets: Sequence[str], settings: Settings
 ) -> Edition:
     """`previous` is the bundle that the switches, or the followers of the feed, have."""
-    earlier = Earlier(read_plan(previous / PLAN_FILE), read_manifest(previous).sites) if previous else None
+    manifest = read_manifest(previous) if previous else None
+    earlier = Earlier(read_plan(previous / PLAN_FILE), manifest.sites) if previous and manifest else None
     plan = _plan(snapshot.planner(earlier=merged(earlier.plan) if earlier else None))
     grants = {
         demand.id: tuple(Grant(pair.match or "", pair.bandwidth_bps * demand.admitted) for pair in demand.pairs)
@@ -111,7 +112,7 @@ def make_edition(
     }
     head = snapshot.revision, format_plan(plan).encode(), grants, frozenset(d.id for d in plan.demands if d.admitted)
     try:
-        if previous and settings.misfit_with(read_manifest(previous).settings):
+        if manifest and settings.misfit_with(manifest.settings):
             earlier = None
         write_bundle(folder, compile_files(plan, targets, settings, earlier).text_by_name)
     except WanloomError as error:

@@ -36,12 +36,12 @@ def read_graphml(root: Element, sketch: Sketch) -> None:
             for key in defaults[:100]
             if key.attributes.get("for", "all") in ("all", tag)
         }
-        found = []
+        found: list[tuple[int, Attributes]] = []
         for element in [graph] if tag == "graph" else graph.all(tag):
             data = {name_by_id.get(each.attributes.get("key"), ""): each.text for each in element.all("data")}
             drawn = [each.text for each in element.all("data/ShapeNode/NodeLabel")][:1]  # As yEd writes labels.
             found.append((element.line, usual | dict(zip(["label"], drawn, strict=False)) | data | element.attributes))
-        return list(found)
+        return found
 
     graph = _only_graph(root, sketch)
     for nested in graph.all("node/graph") + graph.all("hyperedge"):

@@ -17,6 +17,7 @@ from wanloom.compiler.ovs.rules import OpenFlowRule
 from wanloom.errors import SwitchError
 from wanloom.runtime.drivers import TIMEOUT_S, Change, Context, Holdings, tls_context
 from wanloom.runtime.drivers.ownership import sorted_out
+from wanloom.runtime.web import connection_to
 
 _FIRST_WAIT_S = 0.01
 
@@ -109,11 +110,7 @@ class RestDriver(abc.ABC):
         url, headers = urlsplit(access.place), {"Accept": "application/json", "Content-Type": "application/json"}
         if access.user:
             headers["Authorization"] = "Basic " + base64.b64encode(f"{access.user}:{access.password}".encode()).decode()
-        connection = (
-            http.client.HTTPSConnection(url.netloc, timeout=TIMEOUT_S, context=tls_context(access))
-            if access.scheme == "https"
-            else http.client.HTTPConnection(url.netloc, timeout=TIMEOUT_S)
-        )
+        connection = connection_to(url, TIMEOUT_S, tls_context(access) if access.scheme == "https" else None)
         try:
             with contextlib.closing(connection):
                 body = json.dumps(request["body"]) if "body" in request else None
