@@ -11,8 +11,9 @@ from wanloom.planner.compute.solver import LinearProgram
 from wanloom.planner.paths.topology import Topology
 from wanloom.planner.paths.tunnels import Candidates
 from wanloom.planner.state.failover_tables import Down
-from wanloom.planner.state.loss_model import LossModel, Routing
+from wanloom.planner.state.loss_model import LossModel
 from wanloom.planner.state.residual_capacity import ResidualCapacity
+from wanloom.planner.state.routing import Routing
 
 SIXTHS = (0, 2, 3, 4, 6)
 

@@ -6,9 +6,11 @@ fits, is certified and gains something. So scheduling can stop at any moment.
 
 import itertools
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
+from librt.vecs import vec
 
 from wanloom.model.demand import Demand
 from wanloom.model.plan import NORMAL
@@ -18,10 +20,13 @@ from wanloom.planner.compute.deadline import Deadline
 from wanloom.planner.options import Scheduling
 from wanloom.planner.paths.ends import NOTHING_DOWN
 from wanloom.planner.paths.topology import Topology
-from wanloom.planner.placement.pair_search import SearchOptions, needed_bps, together
+from wanloom.planner.placement.pair_search import together
+from wanloom.planner.placement.pair_space import SearchOptions, needed_bps
 from wanloom.planner.placement.search import Search
-from wanloom.planner.state.entry import Entry, Normal, load_of
+from wanloom.planner.state.entry import Entry, Normal, load_of, price_of
+from wanloom.planner.state.room import flat_prices
 from wanloom.progress import Progress, track
+from wanloom.vectors import floats, total
 
 _ROUNDS = 4
 _PASSES = 2
@@ -30,10 +35,12 @@ _MAX_COPIES = 3
 _STAY_BONUS = 1 - 1e-4  # Among equally good routes, a demand keeps its own.
 _WORTHWHILE = 0.9  # A move for availability must leave at most this share of the loss.
 
+_Test = Callable[[Normal], bool]
+
 
 def bandwidth_used(topology: Topology, normal: Normal) -> float:
     """The bandwidth that reservations take of all links: bits a second times each link's metric."""
-    return sum(bps * topology.metric_of(route) for reservations in normal for route, bps in reservations)
+    return price_of(normal, topology.metric)
 
 
 def schedule(search: Search, goal: Scheduling, deadline: Deadline, progress: Progress) -> None:
@@ -77,14 +84,9 @@ class _ForBandwidth:
         """The new normal reservations of each demand that the linear program would move."""
         residual = self._admitted.residual
         periods = residual.busiest_periods((each.window for each in self._admitted.entry_by_id.values()), MAX_PERIODS)
-        room_bps = residual.free_bps[periods, :, NORMAL].astype(float)
-        loads = [load_of(entry.normal) for entry in entries]
-        for entry, load in zip(entries, loads, strict=True):
-            span = residual.periods(entry.window)
-            room_bps[slice(*np.searchsorted(periods, (span.start, span.stop))), list(load)] += list(load.values())
-        program = RoutingProgram(residual, [entry.demand for entry in entries], periods, room_bps, may_reject=False)
-        for index, entry in enumerate(entries):
-            program.offer(index, entry.normal, self._cost(entry.demand, entry.normal) * _STAY_BONUS)
+        room_bps = residual.free_in(NORMAL)[periods].astype(float)
+        starts = [(entry.normal, self._cost(entry.demand, entry.normal) * _STAY_BONUS) for entry in entries]
+        program = RoutingProgram(residual, [entry.demand for entry in entries], periods, room_bps, starts)
         for number in range(_ROUNDS):
             if not self._add_columns(program, entries, number) or not program.solve(self._deadline):
                 break
@@ -103,17 +105,25 @@ class _ForBandwidth:
         added = False
         for prices, indexes in program.groups():
             proposals = Proposals(self._empty, np.array(self._search.topology.length) + prices * self._unit_bps)
+            gains = partial(self._gains, program, floats(prices))
             for index in indexes if not round_number or prices.any() else ():
                 if self._deadline.stops_work():
                     return False
-                demand = entries[index].demand
-                for normal in self._proposed(entries[index], proposals, round_number):
-                    added |= program.offer(index, normal, self._cost(demand, normal), prices)
+                for normal in self._proposed(entries[index], proposals, round_number, partial(gains, index)):
+                    program.offer(index, normal, self._cost(entries[index].demand, normal))
+                    added = True
         return added
 
-    def _proposed(self, entry: Entry, proposals: Proposals, round_number: int) -> Iterator[Normal]:
-        normal = proposals.single_routes(entry.demand)
-        if normal or (not round_number and (normal := proposals.certified(entry.demand))):
+    def _gains(self, program: RoutingProgram, prices: vec[float], index: int, normal: Normal) -> bool:
+        return program.would_gain(index, normal, self._cost(program.demands[index], normal), prices)
+
+    def _proposed(self, entry: Entry, proposals: Proposals, round_number: int, gains: _Test) -> Iterator[Normal]:
+        """New columns for a demand, each of which `gains`."""
+        if (cheapest := proposals.cheapest_ways(entry.demand)) and not gains(cheapest):
+            return
+        if (normal := proposals.if_plausible(entry.demand, cheapest)) or (
+            not round_number and (normal := proposals.certified(entry.demand)) and gains(normal)
+        ):
             yield normal
 
     def move(self, name: str, target_by_id: dict[str, Normal]) -> None:
@@ -137,11 +147,10 @@ class _ForBandwidth:
         """Demands whose moves together fit in the normal state, and gain something."""
         admitted, chain, rise = self._admitted, [name], Counter[int]()
         window = admitted.entry_by_id[name].window
-        free_bps = admitted.residual.free_in(NORMAL, window)
         while len(chain) <= _MAX_CHAIN:
             rise.update(load_of(target_by_id[chain[-1]]))
             rise.subtract(load_of(admitted.entry_by_id[chain[-1]].normal))
-            full = next((arc for arc, bps in rise.items() if bps > free_bps[arc]), None)
+            full = next((arc for arc, bps in rise.items() if bps > admitted.residual.free_normally(arc, window)), None)
             if full is None:
                 return chain if sum(self.gain(each, target_by_id[each]) for each in chain) > 0 else None
             leavers = (each for each in self._leavers_by_arc[full] if each in target_by_id and each not in chain)
@@ -160,7 +169,7 @@ class _ForBandwidth:
     def finish(self, names: list[str]) -> None:
         """Place each split pair anew in the room there is, as the program knows only routes that ignore capacity."""
         admitted = self._admitted
-        terms = SearchOptions(prices=admitted.residual.flat_prices(np.array(self._search.topology.length)))
+        terms = SearchOptions(prices=flat_prices(self._search.topology.length, admitted.residual.table_count))
         for name in names:
             entry = admitted.entry_by_id[name]
             pairs = zip(entry.demand.pairs, entry.normal, strict=True)
@@ -182,13 +191,13 @@ class _ForAvailability(_ForBandwidth):
 
     def _cost(self, demand: Demand, normal: Normal) -> float:
         pairs = zip(demand.pairs, normal, strict=True)
-        loss = sum(self._search.loss_model.loss(own, pair.bandwidth_bps).sum() for pair, own in pairs)
+        loss = sum(total(self._search.loss_model.loss(own, pair.bandwidth_bps)) for pair, own in pairs)
         return float(loss / (self._search.topology.unreliability.mean() or 1))
 
     def _real_cost(self, entry: Entry) -> float:
-        return float(entry.loss.sum())
+        return entry.loss
 
-    def _proposed(self, entry: Entry, proposals: Proposals, round_number: int) -> Iterator[Normal]:
+    def _proposed(self, entry: Entry, proposals: Proposals, round_number: int, gains: _Test) -> Iterator[Normal]:
         """Ever more standing copies, each time the one that leaves the least loss."""
         if round_number:
             return
@@ -199,22 +208,20 @@ class _ForAvailability(_ForBandwidth):
                 bps, own = needed_bps(pair), normal[index]
                 ways = plain_ways(self._search.candidates, entry.demand, pair)
                 wider = (together([own, way]) for way in ways if not dict(way).keys() <= dict(own).keys())
-                normal[index] = min(wider, key=lambda each: loss_model.loss(each, bps).sum(), default=normal[index])
-                if index == len(normal) - 1:
+                normal[index] = min(wider, key=lambda each: total(loss_model.loss(each, bps)), default=normal[index])
+                if index == len(normal) - 1 and gains(tuple(normal)):
                     yield tuple(normal)
 
     def _place(self, entry: Entry, normal: Normal) -> bool:
         """Place a demand with a higher target than its own, so that no table is given up for a lower price."""
         loss_model, demand = self._search.loss_model, entry.demand
         standing = sum(
-            loss_model.loss(own, pair.bandwidth_bps).sum() for pair, own in zip(demand.pairs, normal, strict=True)
+            total(loss_model.loss(own, pair.bandwidth_bps)) for pair, own in zip(demand.pairs, normal, strict=True)
         )
-        loss = min(float(standing) * 1.001, _WORTHWHILE * float(entry.loss.sum()))
+        loss = min(standing * 1.001, _WORTHWHILE * entry.loss)
         stricter = demand.model_copy(update={"required_availability": 1 - loss})
         found = self._search.place(stricter, SearchOptions(normal=normal))
-        return found is not None and self._admitted.put_if_kept(
-            self._admitted.entry(demand, found.placements, found.loss)
-        )
+        return found is not None and self._admitted.put_if_kept(self._admitted.entry(demand, found.routings))
 
     def finish(self, names: list[str]) -> None:
         """Nothing is left to do."""

@@ -25,18 +25,20 @@ from wanloom.planner.paths.topology import Topology
 from wanloom.planner.paths.tunnels import Candidates
 from wanloom.planner.placement.search import Search
 from wanloom.planner.state.admitted_set import AdmittedSet
-from wanloom.planner.state.entry import Normal, load_of
+from wanloom.planner.state.entry import Normal, price_of
 from wanloom.planner.state.failover_tables import Down
-from wanloom.planner.state.loss_model import LossModel, Routing
+from wanloom.planner.state.loss_model import LossModel
+from wanloom.planner.state.routing import Routing
 from wanloom.planner.state.rule_counts import Counted
 from wanloom.progress import Progress, track
+from wanloom.vectors import floats
 
 _ROUNDS = 12
 _HOP_PRICE = 1e-3  # Of the average value of a bit a second: enough to prefer short routes where links are free.
 _STEPS_PER_ADMISSION = 30  # Searches of the network.
 
 Queue = list[tuple[Demand, Normal | None]]
-Held = list[tuple[Demand, list[Routing]]]
+Held = list[tuple[Demand, Sequence[Routing]]]
 
 
 def value_of(demand: Demand, objective: Objective) -> float:
@@ -102,12 +104,12 @@ def admit_batch(
 
 def _held(admitted: AdmittedSet) -> Held:
     entries = (admitted.entry_by_id[name] for name in sorted(admitted.entry_by_id))
-    return [(entry.demand, list(map(admitted.loss_model.routing, entry.placements))) for entry in entries]
+    return [(entry.demand, entry.routings) for entry in entries]
 
 
 def _hold(admitted: AdmittedSet, held: Held) -> None:
     for demand, routings in held:
-        admitted.put(admitted.entry(demand, tuple(map(admitted.loss_model.placement, routings))))
+        admitted.put(admitted.entry(demand, routings))
     admitted.commit()
 
 
@@ -128,10 +130,12 @@ def _ranked(
     """Orders of all demands: by the program's answer with its routes, by its prices alone, and by a whole answer."""
     residual = search.admitted.residual
     periods = residual.busiest_periods((demand.window for demand in demands), MAX_PERIODS)
-    room_bps = residual.free_bps[periods, :, NORMAL].astype(float)
+    room_bps = residual.free_in(NORMAL)[periods].astype(float)
     market = _PricedProgram(search, demands, value, periods, room_bps)
     for _ in track(range(_ROUNDS), "Ranking the demands", progress):
-        if not market.trade(lambda offers, d: offers.single_routes(d) or offers.certified(d), deadline):
+        if not market.trade(
+            lambda offers, d: offers.if_plausible(d, offers.cheapest_ways(d)) or offers.certified(d), deadline
+        ):
             break
     program, return_by_index = market.program, market.returns()
 
@@ -194,7 +198,7 @@ class _PricedProgram:
         periods: list[int],
         room_bps: Vector,
     ) -> None:
-        self.program = RoutingProgram(search.admitted.residual, demands, periods, room_bps, may_reject=True)
+        self.program = RoutingProgram(search.admitted.residual, demands, periods, room_bps)
         self.empty = in_empty_network(search)
         self._demands = demands
         self._unit = sum(map(value, demands)) / max(len(demands), 1) or 1
@@ -203,28 +207,29 @@ class _PricedProgram:
         self._hop_prices = np.array(search.topology.length) * _HOP_PRICE / average_bps
 
     def cost(self, index: int, normal: Normal) -> float:
-        return float(sum(bps * self._hop_prices[arc] for arc, bps in load_of(normal).items())) - self._values[index]
+        return price_of(normal, floats(self._hop_prices)) - self._values[index]
 
     def trade(self, propose: Callable[[Proposals, Demand], Normal | None], deadline: Deadline) -> bool:
         """One round of column generation. False once that brings nothing more."""
         added = False
         for prices, indexes in self.program.groups():
-            proposals = Proposals(self.empty, prices + self._hop_prices)
+            proposals, weights = Proposals(self.empty, prices + self._hop_prices), floats(prices)
             for index in indexes:
                 if deadline.stops_work():
                     return False
-                if normal := propose(proposals, self._demands[index]):
-                    added |= self.program.offer(index, normal, self.cost(index, normal), prices)
+                normal = propose(proposals, self._demands[index])
+                if normal and self.program.would_gain(index, normal, cost := self.cost(index, normal), weights):
+                    self.program.offer(index, normal, cost)
+                    added = True
         return added and self.program.solve(deadline)
 
     def returns(self) -> list[float]:
         """For each demand, its value over the price of its cheapest column."""
         found = [0.0] * len(self._demands)
         for prices, indexes in self.program.groups():
-            weights = (prices + self._hop_prices).tolist()
+            weights = floats(prices + self._hop_prices)
             for index in indexes:
-                loads = map(load_of, self.program.normals[index])
-                costs = (sum(bps * weights[arc] for arc, bps in load.items()) for load in loads)
+                costs = (price_of(normal, weights) for normal in self.program.cost_by_normal[index] if normal)
                 found[index] = self._values[index] / min(costs, default=np.inf)
         return found
 

@@ -5,7 +5,6 @@ that set as it was.
 """
 
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import replace
 from itertools import chain, islice
 
 import numpy as np
@@ -32,12 +31,14 @@ from wanloom.planner.admission.rejection import (
 from wanloom.planner.compute.deadline import Deadline
 from wanloom.planner.paths.ends import NOTHING_DOWN
 from wanloom.planner.paths.topology import Reservations
-from wanloom.planner.placement.pair_search import SearchOptions, needed_bps
+from wanloom.planner.placement.option_costs import ReclaimableCapacity
+from wanloom.planner.placement.pair_space import SearchOptions, needed_bps
 from wanloom.planner.placement.search import Search
-from wanloom.planner.placement.table_choices import ReclaimableCapacity
 from wanloom.planner.state.entry import Entry
-from wanloom.planner.state.loss_model import Placement, Routing
+from wanloom.planner.state.room import flat_prices
+from wanloom.planner.state.routing import Routing
 from wanloom.progress import Progress, silent, track
+from wanloom.vectors import floats, ints
 
 UNLIMITED_BPS = 1000 * MAX_BPS
 _HOPS_ROUND_A_FULL_SITE = 100
@@ -134,15 +135,17 @@ def _without_limits(search: Search, demand: Demand, terms: SearchOptions) -> Ent
     """An entry that may overflow. A low-latency one overflows only queues if it can, and else links too."""
     unlimited = np.full(len(search.topology.hops), UNLIMITED_BPS)
     sizes = (search.admitted.queues.size_bits, unlimited) if is_low_latency(demand) else ()
-    tries = [replace(terms, queue_bits=bits) for bits in sizes]
-    tries.append(replace(terms, reach=ReclaimableCapacity(unlimited, unlimited), queue_bits=unlimited))
+    tries = [terms._replace(queue_bits=bits) for bits in sizes]
+    tries.append(terms._replace(reach=ReclaimableCapacity(ints(unlimited), ints(unlimited)), queue_bits=unlimited))
     return next(filter(None, (search.place(demand, each) for each in tries)), None)
 
 
 def _put_with_fewer_rules(search: Search, demand: Demand, terms: SearchOptions, full: Collection[str]) -> bool:
     """Try to admit it on short routes that avoid the `full` sites, then also with no rules in failover tables."""
     is_full = np.array([hop.site in full for hop in search.topology.hops])
-    prices = search.admitted.residual.flat_prices(np.array(search.topology.length) + _HOPS_ROUND_A_FULL_SITE * is_full)
+    prices = flat_prices(
+        floats(search.topology.length + _HOPS_ROUND_A_FULL_SITE * is_full), search.loss_model.cuts.count
+    )
     return any(
         search.put(demand, SearchOptions(prices=prices, with_changes=each))
         for each in dict.fromkeys([terms.with_changes, False])
@@ -169,7 +172,7 @@ def admit_in_order(
 def readmit(search: Search, demand: Demand, old: Demand, routings: Sequence[Routing], effort: int) -> str | None:
     """Admit a demand that had these `routings` as `old`. It keeps its paths if they still do."""
     carried = carried_over(search, demand, old, routings)
-    if carried and carried.fits_slots and search.admitted.put_if_kept(carried):
+    if carried and carried.fits_slots() and search.admitted.put_if_kept(carried):
         return None
     return admit(search, demand, effort=effort, normal=carried.normal if carried else None)
 
@@ -179,21 +182,21 @@ def modify(search: Search, demand: Demand, effort: int) -> str | None:
     admitted = search.admitted
     old, mark = admitted.entry_by_id[demand.id], admitted.mark()
     admitted.remove(demand.id)
-    if reason := readmit(search, demand, old.demand, list(map(search.loss_model.routing, old.placements)), effort):
+    if reason := readmit(search, demand, old.demand, old.routings, effort):
         admitted.roll_back(mark)
     return reason
 
 
 def carried_over(search: Search, demand: Demand, old: Demand, routings: Sequence[Routing]) -> Entry | None:
     """The old reservations, scaled to the demand's bandwidth. None if a pair is new, or may not keep its path."""
-    placements = [
+    carried = [
         None if origin is None else _carried_pair(search, demand, pair, needed_bps(old.pairs[origin]), routings[origin])
         for pair, origin in zip(demand.pairs, demand.origins_in(old), strict=True)
     ]
-    return search.admitted.entry(demand, tuple(filter(None, placements))) if all(placements) else None
+    return search.admitted.entry(demand, filter(None, carried)) if all(carried) else None
 
 
-def _carried_pair(search: Search, demand: Demand, pair: Pair, old_bps: int, routing: Routing) -> Placement | None:
+def _carried_pair(search: Search, demand: Demand, pair: Pair, old_bps: int, routing: Routing) -> Routing | None:
     ends, new_bps = search.topology.ends(pair, demand), needed_bps(pair)
 
     def kept(reservations: Reservations) -> Reservations:
@@ -212,4 +215,4 @@ def _carried_pair(search: Search, demand: Demand, pair: Pair, old_bps: int, rout
         return None
     if ends.near and not search.topology.serves(normal, new_bps, NOTHING_DOWN):
         return None
-    return search.loss_model.placement(Routing(normal, {table: kept(each) for table, each in routing.changes.items()}))
+    return Routing(normal, {table: kept(each) for table, each in routing.changes.items()})

@@ -8,19 +8,20 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
-from wanloom.model.demand import Demand, Pair
+from wanloom.model.demand import Demand, Pair, Window
 from wanloom.model.plan import Gap
 from wanloom.model.queueing import is_low_latency
 from wanloom.planner.admission.one_demand import Reasons, explain
 from wanloom.planner.admission.rejection import NOT_TRIED, full_homes, is_out_of_reach
 from wanloom.planner.compute.deadline import Deadline
 from wanloom.planner.compute.solver import LinearProgram
-from wanloom.planner.paths.topology import Route
-from wanloom.planner.placement.pair_search import SearchOptions, needed_bps
+from wanloom.planner.paths.graph import Route
+from wanloom.planner.placement.pair_space import SearchOptions, needed_bps
+from wanloom.planner.placement.protected_splits import whole_bps
 from wanloom.planner.placement.search import Search
-from wanloom.planner.placement.splitting import rounded_up, whole_bps
+from wanloom.planner.placement.splitting import rounded_up
 from wanloom.planner.state.entry import Entry
-from wanloom.planner.state.loss_model import Routing
+from wanloom.planner.state.routing import Routing
 from wanloom.progress import Progress, track
 
 DEFAULT_TIME_LIMIT_S = 60
@@ -165,13 +166,14 @@ class _AdmissionProgram:
                     for route, column in shares.items():
                         for arc in route:
                             terms_by_arc[arc].append((column, bps / residual.capacity_bps[arc]))
+            during = Window(residual.times[period], [*residual.times, math.inf][period + 1])
             for arc, terms in terms_by_arc.items():
-                free_bps = int(residual.free_bps[period, arc].min())
+                free_bps = min(residual.free_on(arc, during))
                 self.solver.add_row(terms, upper=free_bps / residual.capacity_bps[arc])
 
     def entries(self, values: list[float]) -> Iterator[Entry]:
         for demand, pairs in self._pairs:
-            placements = []
+            routings = []
             for bps, shares, given_up_by_pattern in pairs:
                 served = (
                     each for each, column in given_up_by_pattern.items() if column is None or values[column] < 0.5
@@ -179,5 +181,5 @@ class _AdmissionProgram:
                 serving_sets = [[bit for bit in range(len(shares)) if pattern >> bit & 1] for pattern in served]
                 parts = whole_bps([values[column] for column in shares.values()], serving_sets, bps)
                 normal = tuple((route, part) for route, part in zip(shares, parts, strict=True) if part)
-                placements.append(self._search.loss_model.placement(Routing(rounded_up(normal, bps), {})))
-            yield self._search.admitted.entry(demand, tuple(placements))
+                routings.append(Routing(rounded_up(normal, bps), {}))
+            yield self._search.admitted.entry(demand, routings)

@@ -5,8 +5,6 @@ import math
 from collections import Counter
 from collections.abc import Mapping
 
-import numpy as np
-
 from wanloom.errors import counted, quote
 from wanloom.model.demand import Demand, Pair
 from wanloom.model.network import Network
@@ -15,15 +13,16 @@ from wanloom.model.quantities import format_availability, format_bandwidth, form
 from wanloom.model.queueing import FRAME_BITS
 from wanloom.model.slots import SLOTS
 from wanloom.planner.paths.ends import NOTHING_DOWN, Ends
-from wanloom.planner.paths.topology import Route, Topology
+from wanloom.planner.paths.graph import Route
+from wanloom.planner.paths.topology import Topology
 from wanloom.planner.paths.tunnels import Candidates, likeliest_outages
-from wanloom.planner.placement.pair_search import needed_bps
+from wanloom.planner.placement.pair_space import needed_bps
 from wanloom.planner.placement.search import Search
 from wanloom.planner.placement.splitting import SplitInput, fits_but_for_slots
 from wanloom.planner.state.admitted_set import AdmittedSet
 from wanloom.planner.state.entry import Entry
 from wanloom.planner.state.failover_tables import Down
-from wanloom.planner.state.loss_model import Placement, Routing
+from wanloom.planner.state.routing import Routing
 from wanloom.planner.state.rule_counts import rule_limits
 
 NOT_TRIED = "not tried: the time limit came first"
@@ -69,7 +68,7 @@ def full_homes(admitted: AdmittedSet, demand: Demand) -> str | None:
     for pair in demand.pairs if topology.limited_exits else ():
         needed[topology.entry_arc(topology.ends(pair))] += needed_bps(pair)
     for arc, bps in needed.items():
-        if arc is not None and bps > (free := int(admitted.residual.free_on([arc], demand.window).min())):
+        if arc is not None and bps > (free := min(admitted.residual.free_on(arc, demand.window))):
             return _full(topology, arc, Down(), free, bps)
     return None
 
@@ -105,7 +104,7 @@ def relaxations(admitted: AdmittedSet, demand: Demand) -> list[tuple[str, Demand
 def too_tight_for_slots(search: Search, demand: Demand) -> str | None:
     """The reason for rejection, if a pair would fit but for the rounding of its split."""
     topology = search.topology
-    free_bps, lengths = search.admitted.residual.free_in(NORMAL, demand.window), np.array(topology.length)
+    free_bps, lengths = search.admitted.residual.room(demand.window).free_bps, topology.length
     for pair in demand.pairs:
         legs = topology.ends(pair, demand).legs(NOTHING_DOWN, needed_bps(pair))
         if any(fits_but_for_slots(topology, SplitInput(leg, lengths, free_bps, bps)) for leg, bps in legs):
@@ -142,17 +141,17 @@ def on_resilient_routes(search: Search, demand: Demand, *, with_changes: bool) -
     """
     every_ends = [search.topology.ends(pair, demand) for pair in demand.pairs]
 
-    def placement(pair: Pair, ends: Ends, routes: list[Route]) -> Placement:
+    def routing(pair: Pair, ends: Ends, routes: list[Route]) -> Routing:
         copies = tuple((route, needed_bps(pair)) for route in routes)
         if not search.candidates.is_pinned(ends):
-            return search.loss_model.placement(Routing(copies, {}))
+            return Routing(copies, {})
         # A pinned pair may use other routes only in tables.
         tables = range(1, len(search.loss_model.down_by_table) if with_changes else 1)
         own = tuple(each for each in copies if search.candidates.may_be_normal(each[0], ends))
-        return search.loss_model.placement(Routing(own, dict.fromkeys(tables, copies)))
+        return Routing(own, dict.fromkeys(tables, copies))
 
     def entry_with(routes: list[list[Route]]) -> Entry:
-        return search.admitted.entry(demand, tuple(map(placement, demand.pairs, every_ends, routes)))
+        return search.admitted.entry(demand, map(routing, demand.pairs, every_ends, routes))
 
     candidates = search.candidates
 
@@ -195,17 +194,18 @@ def best_availability(search: Search, strongest: Entry) -> str:
 
 def full_links(admitted: AdmittedSet, entry: Entry) -> str:
     """The reason for rejection that names the links which an entry overflows. With that much more room it would fit."""
-    free_bps = admitted.residual.free_on(entry.arcs, entry.window)
-    short_bps = entry.load() - free_bps
-    tables = np.where(short_bps[:, NORMAL] > 0, NORMAL, short_bps.argmax(1)).tolist()
-    topology = admitted.loss_model.topology
-    cells = [(row, table) for row, table in enumerate(tables) if short_bps[row, table] > 0]
-    cells = [cell for cell in cells if topology.is_limited(entry.arcs[cell[0]])]
-    cells.sort(key=lambda cell: (cell[1] != NORMAL, -short_bps[cell]))
+    topology, residual, cells = admitted.loss_model.topology, admitted.residual, []
+    residual.reserve(entry.loads, entry.window)
+    for arc in filter(topology.is_limited, entry.arcs):
+        if tables := residual.overfull(arc, entry.window):
+            left_bps = residual.free_on(arc, entry.window)
+            table = NORMAL if tables[0] == NORMAL else min(tables, key=left_bps.__getitem__)
+            cells.append((table != NORMAL, left_bps[table], arc, table))
+    residual.release(entry.loads, entry.window)
     parts = []
-    for row, table in cells[:_LINKS_NAMED]:
-        free, down = int(free_bps[row, table]), admitted.loss_model.down_by_table[table]
-        parts.append(_full(topology, entry.arcs[row], down, free, free + int(short_bps[row, table])))
+    for _, left, arc, table in sorted(cells)[:_LINKS_NAMED]:
+        needed = entry.load_on(arc, table)
+        parts.append(_full(topology, arc, admitted.loss_model.down_by_table[table], left + needed, needed))
     if len(cells) > _LINKS_NAMED:
         parts.append(f"and so {'is' if len(cells) == _LINKS_NAMED + 1 else 'are'} {len(cells) - _LINKS_NAMED} more")
     return "; ".join(parts)

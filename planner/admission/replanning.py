@@ -1,7 +1,7 @@
 """Replanning from an earlier plan: its promises come first, and keep their paths unless something needs the room."""
 
 import contextlib
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import cache
 
@@ -10,19 +10,19 @@ import numpy as np
 from wanloom.errors import CheckError, counted, quote
 from wanloom.model.certificates.availability import Vector
 from wanloom.model.checks.validation import demand_problems
-from wanloom.model.demand import Demand
+from wanloom.model.demand import Demand, Window
 from wanloom.model.plan import CHANGE_REFUSED, NORMAL, PairKey, Plan, PlannedDemand
 from wanloom.model.queueing import is_low_latency, stated_burst_bits
 from wanloom.model.slots import MAX_LINK_LOAD, most_installed_bps
 from wanloom.planner.admission.displacement import hardest_first
 from wanloom.planner.admission.one_demand import Reasons, admit, carried_over, modify, readmit
 from wanloom.planner.paths.ends import Ends
-from wanloom.planner.paths.topology import Reservations, Route
-from wanloom.planner.placement.pair_search import SearchOptions, needed_bps
+from wanloom.planner.paths.graph import Route
+from wanloom.planner.paths.topology import Reservations
+from wanloom.planner.placement.pair_space import SearchOptions, needed_bps
 from wanloom.planner.placement.search import Search
 from wanloom.planner.placement.splitting import rounded_up
-from wanloom.planner.state.entry import Entry
-from wanloom.planner.state.loss_model import Routing
+from wanloom.planner.state.routing import Routing
 
 _EFFORT = 8  # A promise is worth more than a request.
 _MEND = "To plan without them, take them out of the demands, or allow it with --may-drop ID... or --may-drop-any."
@@ -64,7 +64,7 @@ def keep_promises(search: Search, earlier: Plan, demands: Sequence[Demand], may_
     return reasons
 
 
-def restore_promises(search: Search, demands: list[Demand], routings: dict[str, list[Routing]]) -> None:
+def restore_promises(search: Search, demands: list[Demand], routings: Mapping[str, Sequence[Routing]]) -> None:
     """Admit earlier promises again, with these routings where they still do. Raises CheckError if one can't be kept."""
     _restore(search, demands, {demand.id: demand for demand in demands}, routings)
     _require_the_rest(search, demands, "Release them first.")
@@ -74,14 +74,10 @@ def restore_promises(search: Search, demands: list[Demand], routings: dict[str, 
 def mend_splits(search: Search) -> None:
     """Place anew the promises whose splits, taken over from an earlier plan, overload a link once they are rounded."""
     admitted = search.admitted
-    if not (rough := [entry for entry in admitted.entry_by_id.values() if not entry.fits_slots]):
+    if not (rough := [entry for entry in admitted.entry_by_id.values() if not entry.fits_slots()]):
         return
-    excess_bps = np.zeros(admitted.residual.free_bps.shape[1:])
-    for entry in admitted.entry_by_id.values():
-        _add_rounding(excess_bps, entry)
-    slack_bps = admitted.residual.free_bps.min(0) + (MAX_LINK_LOAD - 1) * search.topology.capacity_bps[:, None]
-    is_overloaded = (excess_bps > slack_bps).any(1)
-    for entry in sorted((each for each in rough if is_overloaded[each.arcs].any()), key=lambda each: each.demand.id):
+    overloaded = _overloaded_by_rounding(search)
+    for entry in sorted((each for each in rough if overloaded.intersection(each.arcs)), key=lambda each: each.name):
         demand, mark = entry.demand, admitted.mark()
         admitted.remove(demand.id)
         normal = [rounded_up(own, needed_bps(pair)) for pair, own in zip(demand.pairs, entry.normal, strict=True)]
@@ -89,15 +85,25 @@ def mend_splits(search: Search) -> None:
             admitted.roll_back(mark)
 
 
-def _add_rounding(excess_bps: Vector, entry: Entry) -> None:
-    """Add to `excess_bps`, by arc and table, the most that the entry's slots carry above its reservations."""
-    for pair, own in zip(entry.demand.pairs, entry.placements, strict=True):
-        for table in np.flatnonzero(((own.bps > 0) & (own.bps < pair.bandwidth_bps)).any(0)).tolist():
-            reserved = dict(own.in_table(table))
-            for route, most in zip(
-                reserved, most_installed_bps(tuple(reserved.values()), pair.bandwidth_bps), strict=True
-            ):
-                excess_bps[route, table] += max(0, most - reserved[route])
+def _overloaded_by_rounding(search: Search) -> set[int]:
+    """The arcs that slots may load above 101% in some table, if each carries the most that it can."""
+    admitted, cuts = search.admitted, search.loss_model.cuts
+    excess_by_arc: dict[int, Vector] = defaultdict(lambda: np.zeros(cuts.count))
+    for entry in admitted.entry_by_id.values():
+        for pair, routing in zip(entry.demand.pairs, entry.routings, strict=True):
+            irregular = cuts.irregular(routing)
+            held = [(routing.normal, [table for table in range(cuts.count) if table not in irregular])]
+            for own, tables in (*held, *((cuts.in_table(routing, table), [table]) for table in irregular)):
+                most_bps = most_installed_bps(tuple(bps for _, bps in own), pair.bandwidth_bps)
+                for (route, bps), most in zip(own, most_bps, strict=True):
+                    for arc in route if most > bps else ():
+                        excess_by_arc[arc][tables] += most - bps
+    margin_bps = (MAX_LINK_LOAD - 1) * search.topology.capacity_bps
+    return {
+        arc
+        for arc, excess_bps in excess_by_arc.items()
+        if (excess_bps > admitted.residual.free_on(arc, Window()) + margin_bps[arc]).any()
+    }
 
 
 def _admit_the_rest(search: Search, demands: list[Demand]) -> Reasons:
@@ -148,7 +154,7 @@ def _routings(search: Search, earlier: Plan, demands: Sequence[PlannedDemand]) -
 
 
 def _restore(
-    search: Search, demands: list[Demand], old_by_id: Mapping[str, Demand], routings: dict[str, list[Routing]]
+    search: Search, demands: list[Demand], old_by_id: Mapping[str, Demand], routings: Mapping[str, Sequence[Routing]]
 ) -> None:
     """Admit again as many of the demands as it can. All that can stay exactly as they were come first."""
     admitted = search.admitted

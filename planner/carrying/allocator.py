@@ -17,11 +17,13 @@ from wanloom.planner.carrying.legs import Grant, Grants, Leg, LegKey, Pairs
 from wanloom.planner.compute.deadline import Deadline
 from wanloom.planner.options import Recovery, TunnelSelection
 from wanloom.planner.paths.ends import Ends
-from wanloom.planner.paths.topology import BLOCKED, Amounts, Flags, Reservations, Route, Topology
+from wanloom.planner.paths.graph import BLOCKED, Route
+from wanloom.planner.paths.topology import Amounts, Flags, Reservations, Topology
 from wanloom.planner.paths.tunnels import ROUTES, Candidates
 from wanloom.planner.placement.splitting import cheapest_of
 from wanloom.planner.protection.routed_demands import packed
 from wanloom.planner.state.crossings import Crossings
+from wanloom.vectors import floats
 
 _NOISE = 1e-8  # Of a flow: a solver's way to say nothing.
 Paths = Annotated[int, Field(ge=1, le=64)]
@@ -155,7 +157,7 @@ class AllocationProblem:
         return self._shortest(flow.ends, is_usable, None if flow.may_generate else flow.routes)
 
     def _shortest(self, ends: Ends, is_usable: Flags, among: Sequence[Route] | None) -> Route | None:
-        return cheapest_of(self.topology, ends, np.where(is_usable, self.topology.length, BLOCKED), among)
+        return cheapest_of(self.topology, ends, floats(np.where(is_usable, self.topology.length, BLOCKED)), among)
 
     def fitted(self, wanted: Sequence[tuple[range, Reservations]]) -> list[Reservations]:
         """The wanted reservations, each given with its periods, cut down to fit.

@@ -6,7 +6,7 @@ import numpy as np
 
 from wanloom.planner.carrying.allocator import AllocationProblem, Allocator, Paths
 from wanloom.planner.carrying.legs import Grants
-from wanloom.planner.paths.topology import Route
+from wanloom.planner.paths.graph import Route
 from wanloom.planner.state.crossings import Crossings
 
 _FULL = 1e-9  # Of a link's room.

@@ -24,11 +24,12 @@ from wanloom.planner.carrying.legs import (
 from wanloom.planner.carrying.rounding import made_whole
 from wanloom.planner.compute.deadline import Deadline
 from wanloom.planner.paths.ends import Ends
+from wanloom.planner.paths.graph import Route
 from wanloom.planner.paths.path_rules import footprint_of
-from wanloom.planner.paths.topology import Amounts, Route, Topology
+from wanloom.planner.paths.topology import Amounts, Topology
 from wanloom.planner.paths.tunnels import Candidates
+from wanloom.planner.protection.claims import ByPair
 from wanloom.planner.protection.routed_demands import RoutedDemand, RoutedDemands, routed_demand
-from wanloom.planner.protection.table_room import ByPair
 from wanloom.planner.state.crossings import Periods
 from wanloom.planner.state.entry import Entry
 

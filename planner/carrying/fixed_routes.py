@@ -13,9 +13,11 @@ from wanloom.model.demand import Demand
 from wanloom.model.plan import PairKey, pair_keys
 from wanloom.planner.carrying.legs import CarriedPair, Leg, Pairs, carried_pairs
 from wanloom.planner.paths.ends import Ends
+from wanloom.planner.paths.graph import BLOCKED, Route
 from wanloom.planner.paths.path_rules import diverse_arcs, footprint_of
-from wanloom.planner.paths.topology import BLOCKED, Amounts, Flags, Route, Topology, folded, reverse
-from wanloom.planner.placement.splitting import cheapest_of
+from wanloom.planner.paths.topology import Amounts, Flags, Topology, reverse
+from wanloom.planner.placement.splitting import cheapest_of, folded
+from wanloom.vectors import floats, ints
 
 _HALVINGS = 4  # Of the room that a route should have, before any will do.
 
@@ -126,14 +128,14 @@ class RouteFixer:
         """The route for a leg, whose symmetric way back may follow it in `legs`."""
         leg, among = legs[0], self._among(legs[0].ends)
         for back in legs[1:]:
-            is_two_way = folded(free_bps, 1, 1) > 0
-            free_bps = np.maximum(folded(free_bps, leg.bps, back.bps), 1) * is_two_way
+            is_two_way = np.array(folded(ints(free_bps), 1, 1)) > 0
+            free_bps = np.maximum(folded(ints(free_bps), leg.bps, back.bps), 1) * is_two_way
             if (own := self._among(back.ends)) is not None:
                 among = [route for route in map(reverse, own) if among is None or route in among]
         is_open = self._diverse(leg.ends, taken)
         for least_bps in (*(max(1, leg.bps >> count) for count in range(_HALVINGS)), 1):
             weights = np.where(is_open & (free_bps >= least_bps), self._lengths, BLOCKED)
-            if route := cheapest_of(self._topology, leg.ends, weights, among):
+            if route := cheapest_of(self._topology, leg.ends, floats(weights), among):
                 return route
         return None
 

@@ -15,7 +15,8 @@ from wanloom.model.sites import Attachment, Home, Site
 from wanloom.planner.carrying.allocator import AllocationProblem, Allocator
 from wanloom.planner.carrying.legs import Grant, Grants, LegKey
 from wanloom.planner.paths.ends import Ends
-from wanloom.planner.paths.topology import Route, Topology
+from wanloom.planner.paths.graph import Route
+from wanloom.planner.paths.topology import Topology
 from wanloom.planner.state.crossings import Crossings, highest_utilisation
 
 

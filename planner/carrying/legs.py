@@ -12,8 +12,9 @@ import numpy as np
 from wanloom.model.demand import Demand
 from wanloom.model.plan import PairKey, pair_keys
 from wanloom.planner.paths.ends import NOTHING_DOWN, Ends
-from wanloom.planner.paths.topology import Amounts, Reservations, Route, Topology, reverse
-from wanloom.planner.placement.pair_search import needed_bps
+from wanloom.planner.paths.graph import Route
+from wanloom.planner.paths.topology import Amounts, Reservations, Topology, reverse
+from wanloom.planner.placement.pair_space import needed_bps
 from wanloom.planner.state.crossings import Crossings
 
 _FINE = 720_720  # Any number of homes that a site may have divides it.

@@ -4,7 +4,8 @@ from collections import Counter
 
 from wanloom.planner.carrying.allocator import AllocationProblem, Allocator, Paths
 from wanloom.planner.carrying.legs import Grant, Grants, LegKey
-from wanloom.planner.paths.topology import Amounts, Route
+from wanloom.planner.paths.graph import Route
+from wanloom.planner.paths.topology import Amounts
 
 
 class MplsTe(Allocator):

@@ -12,7 +12,7 @@ import numpy as np
 from wanloom.model.plan import BANDWIDTH_TOLERANCE
 from wanloom.planner.carrying.allocator import AllocationProblem
 from wanloom.planner.carrying.legs import Grant, Grants, LegKey
-from wanloom.planner.paths.topology import Route
+from wanloom.planner.paths.graph import Route
 
 _MAX_ENUMERATED = 8
 _MAX_CHAIN = 2

@@ -13,7 +13,8 @@ from wanloom.model.demand import CLASSES, TrafficClass
 from wanloom.model.plan import Plan, PlannedDemand, PlannedPair
 from wanloom.planner.carrying.classes import Allowed, ClassAllocator
 from wanloom.planner.paths.ends import NOTHING_DOWN, Ends
-from wanloom.planner.paths.topology import Route, Topology
+from wanloom.planner.paths.graph import Route
+from wanloom.planner.paths.topology import Topology
 from wanloom.planner.state.rule_counts import Counted, rule_limits, rules_of
 
 _CAUTION = 0.5  # Of what would be dropped if all tunnels cost the same.

@@ -264,7 +264,7 @@ class Planner:
         admitted, search = self._admitted, self._search
         for demand in demands:
             self._record(demand.id, demand)
-        self._has_rough_splits = not all(entry.fits_slots for entry in admitted.entry_by_id.values())
+        self._has_rough_splits = not all(entry.fits_slots() for entry in admitted.entry_by_id.values())
         admitted.count_rules(self._scheme.counted, self._demands)
         if not may_refuse or not admitted.rules or not admitted.rules.counts.above_limits():
             return
@@ -273,7 +273,7 @@ class Planner:
             for entry in entries:
                 admitted.remove(entry.demand.id)
             admitted.count_rules(self._scheme.counted, self._demands)
-            routings = {entry.demand.id: list(map(search.loss_model.routing, entry.placements)) for entry in entries}
+            routings = {entry.demand.id: entry.routings for entry in entries}
             restore_promises(search, [entry.demand for entry in entries], routings)
 
     def _moved(self) -> tuple[str, ...]:

@@ -21,11 +21,13 @@ from wanloom.model.rates import entry_shares, is_served, live_reservations
 from wanloom.model.slots import MAX_LINK_LOAD, most_installed_bps
 from wanloom.planner.paths.backups import Detours
 from wanloom.planner.paths.ends import Ends
+from wanloom.planner.paths.graph import Route
 from wanloom.planner.paths.queue_load import buckets_of, queue_sizes
-from wanloom.planner.paths.topology import Amounts, Reservations, Route, Topology
-from wanloom.planner.placement.pair_search import needed_bps
+from wanloom.planner.paths.topology import Amounts, Reservations, Topology
+from wanloom.planner.placement.pair_space import needed_bps
+from wanloom.planner.protection.claims import ByPair, Claim, Shortfall, Want
 from wanloom.planner.protection.routed_demands import rank_of
-from wanloom.planner.protection.table_room import ByPair, Claim, Shortfall, TableRoom, Want
+from wanloom.planner.protection.table_room import TableRoom
 
 _DETOUR = 1.3  # A tunnel that the pair has already is taken if it is no longer than this times the shortest.
 
@@ -62,7 +64,7 @@ class _State:
         demand_by_id = {demand.id: demand for demand in plan.demands}
         self._ends = cache(lambda key: self.topology.ends(plan.pair_by_key[key], demand_by_id[key.demand]))
         self._route = cache(lambda name, ends: self.topology.route(plan.tunnels[name], ends) or ())
-        self._tree = cache(lambda src: self.topology.tree(self.topology.number_by_site[src], self._lengths))
+        self._tree = cache(lambda src: self.topology.graph.tree(self.topology.number_by_site[src], self._lengths))
 
     def _routes(self, key: PairKey, bps_by_tunnel: Mapping[str, float]) -> Reservations:
         found = Counter[Route]()

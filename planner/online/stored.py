@@ -15,8 +15,8 @@ from wanloom.planner.online.incremental import Planner
 from wanloom.planner.online.service_guard import ALL_UP, LinksOut, ServiceGuard
 from wanloom.planner.paths.ends import Ends
 from wanloom.planner.paths.topology import Reservations
-from wanloom.planner.placement.pair_search import SearchOptions
-from wanloom.planner.state.loss_model import Routing
+from wanloom.planner.placement.pair_space import SearchOptions
+from wanloom.planner.state.routing import Routing
 
 _LOWER_TARGETS = (0.99999, 0.9999, 0.9995, 0.999, 0.995, 0.99, 0.95, 0.9, 0.5)
 _HALVINGS = 6
@@ -177,7 +177,7 @@ class StoredPlanner(Planner):
                 "normal": named(normal),
                 "changes": [[sorted(loss_model.down_by_table[n]), named(own)] for n, own in changes.items()],
             }
-            for normal, changes in map(loss_model.routing, entry.placements if entry else ())
+            for normal, changes in (entry.routings if entry else ())
         ]
         return StoredDemand(demand, routings)
 

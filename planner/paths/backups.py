@@ -4,10 +4,14 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+from librt.vecs import vec
+
 from wanloom.model.certificates.risks import bits
 from wanloom.model.demand import Demand
 from wanloom.planner.paths.ends import Ends
-from wanloom.planner.paths.topology import BLOCKED, Route, Topology, Weights, reverse
+from wanloom.planner.paths.graph import BLOCKED, Route, Weights
+from wanloom.planner.paths.topology import Topology, reverse
+from wanloom.vectors import floats
 
 STEPS_PER_BACKUP = 100
 SHARED_RISK_PENALTY = 1e6  # In average links: a detour shares a risk with the link only if all do.
@@ -45,7 +49,7 @@ def can_have_backup(topology: Topology, rest: ProtectedHop) -> bool:
     return rest.arc < topology.link_arcs and rest.ends.src != rest.ends.dst
 
 
-def lengths_around(topology: Topology, arc: int) -> list[float]:
+def lengths_around(topology: Topology, arc: int) -> vec[float]:
     """Weights for a detour: its link is blocked, and those in a risk group with it are a last resort."""
     weights, risks = topology.without(topology.length, [topology.hops[arc].link]), topology.risks.all
     groups = (risks[risk] for risk in bits(topology.risks_by_arc[arc]) if risks[risk].kind == "risk group")
@@ -62,11 +66,11 @@ def detour(
     Unless it `is_bare`, it avoids the next switch too wherever a way exists, as a switch can't tell which of the two
     has failed. So it replaces a backup that does, `instead_of`, only with another such.
     """
-    weights, tail, head = list(weights), topology.tails[rest.arc], topology.heads[rest.arc]
+    weights, tail, head = floats(weights), topology.tails[rest.arc], topology.heads[rest.arc]
     for arc, _ in topology.exits[tail]:  # A backup begins with a link.
         weights[arc] = weights[arc] if arc < topology.link_arcs else BLOCKED
     if not is_bare and topology.last_switches(rest.ends.dst) != {head}:
-        without_next = list(weights)
+        without_next = weights[:]
         for arc, _ in topology.exits[head]:
             without_next[arc] = BLOCKED
         found = topology.cheapest(rest.ends, without_next, above_length=True)

@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wanloom.planner.paths.topology import Route, Topology, Tree
+from wanloom.planner.paths.graph import Route, Tree
+from wanloom.planner.paths.topology import Topology
 
 _TREES = 16
 
@@ -53,7 +54,7 @@ class ObliviousRouting:
 
     def _hierarchy(self, lengths: list[float], chance: random.Random) -> _Hierarchy:
         sites = range(len(self._topology.network.switch_by_name))
-        ways = [self._topology.tree(site, lengths) for site in sites]
+        ways = [self._topology.graph.tree(site, lengths) for site in sites]
         order = np.array(chance.sample(sites, len(sites)))
         distance = np.array([way.distance for way in ways])[:, order]
         levels = [np.array(sites)]
@@ -73,7 +74,7 @@ class ObliviousRouting:
         arcs: list[int] = []
         visited = [src]
         for stop in [*up[:level], *down[level::-1]] if level else ():
-            way = self._topology.walk(hierarchy.ways[visited[-1]], stop)
+            way = self._topology.graph.walk(hierarchy.ways[visited[-1]], stop)
             if way is None and stop != visited[-1]:
                 return ()
             for arc in way or ():

@@ -10,7 +10,8 @@ from wanloom.model.checks.path_rules import footprint
 from wanloom.model.lanes import fits_lanes
 from wanloom.model.slots import is_installable
 from wanloom.planner.paths.ends import Ends
-from wanloom.planner.paths.topology import Flags, Reservations, Route, Topology
+from wanloom.planner.paths.graph import Route
+from wanloom.planner.paths.topology import Flags, Reservations, Topology
 
 
 def fits_slots(topology: Topology, reservations: Reservations, bandwidth_bps: int) -> bool:

@@ -10,7 +10,8 @@ from collections import defaultdict
 from wanloom.model.network import Link, Network
 from wanloom.model.sites import Site
 from wanloom.planner.paths.ends import Ends
-from wanloom.planner.paths.topology import BLOCKED, Route, Topology
+from wanloom.planner.paths.graph import BLOCKED, Route
+from wanloom.planner.paths.topology import Topology
 
 
 class SiteGraph:
@@ -20,7 +21,7 @@ class SiteGraph:
         self._switches, network = topology, topology.network
         self._site_by_node = [site.name for site in network.site_by_switch.values()]
         self._arcs_by_sites = defaultdict[tuple[str, str], list[int]](list)
-        self._within_sites = list(topology.length)
+        self._within_sites = topology.length[:]
         for arc in range(topology.link_arcs):
             a, b = self._site_by_node[topology.tails[arc]], self._site_by_node[topology.heads[arc]]
             if a != b:

@@ -1,17 +1,15 @@
-"""The network as numbered arcs, and the search for routes in it.
-
-Dijkstra's algorithm is written out here: a plan runs it millions of times, and a library call costs several times more.
-"""
+"""The network as numbered arcs, and the search for routes in it that keep to a pair's bounds."""
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence, Set
+from collections.abc import Iterable, Iterator, Set
 from functools import lru_cache, reduce
 from heapq import heappop, heappush
 from operator import and_
-from typing import NamedTuple
+from typing import TypeAlias
 
 import numpy as np
+from librt.vecs import vec
 from numpy.typing import NDArray
 
 from wanloom.model.certificates.availability import Vector
@@ -19,47 +17,27 @@ from wanloom.model.certificates.risks import Risks, bits
 from wanloom.model.checks.load import FROM_SITE
 from wanloom.model.demand import LATENCY_TOLERANCE_MS, Demand, Pair
 from wanloom.model.network import Hop, Network, Tunnel
-from wanloom.planner.paths.cuts import Cuts
 from wanloom.planner.paths.ends import Ends, Sources, ends_of, every_ends, sink_name, sources_of
+from wanloom.planner.paths.graph import BLOCKED, Exits, Graph, Route, Weights
+from wanloom.vectors import floats, total_at
 
-Flags = NDArray[np.bool_]
-Amounts = NDArray[np.int64]
+Flags: TypeAlias = NDArray[np.bool_]
+Amounts: TypeAlias = NDArray[np.int64]
 """An array of whole bits a second."""
-BLOCKED = math.inf
-Weights = Sequence[float]
-"""A cost for each arc, or BLOCKED."""
-Route = tuple[int, ...]
-"""A tunnel as the planner sees it: its arcs."""
 Reservations = tuple[tuple[Route, int], ...]
 """Routes, each with its bits a second."""
 
-_NOWHERE = -1
 _LEAST_METRIC = 1e-3  # Of the average link's. No arc is free.
 _ROOMY = 8  # A home with no capacity holds this many times what the links of its switch do.
-_Exits = list[list[tuple[int, int]]]
-"""For each node, its arcs with the nodes that they lead to."""
 
 
 def reverse(route: Route) -> Route:
-    return tuple(arc ^ 1 for arc in reversed(route))
+    return tuple([arc ^ 1 for arc in reversed(route)])
 
 
 def mirrored(reservations: Reservations, there_bps: int, back_bps: int) -> Reservations:
     """The reservations of the way back, over the same links and in the same proportions."""
     return tuple((reverse(route), -(-bps * back_bps // there_bps)) for route, bps in reservations)
-
-
-def folded(bps_by_arc: Amounts, there_bps: int, back_bps: int) -> Amounts:
-    """What the way there can have of each arc, if the way back needs its part of the opposite one."""
-    opposite = np.minimum(bps_by_arc[np.arange(len(bps_by_arc)) ^ 1] * (there_bps / back_bps), 2**62)
-    return np.asarray(np.minimum(bps_by_arc, opposite.astype(np.int64)))
-
-
-class Tree(NamedTuple):
-    """A shortest-path tree from one site: for each site its distance, and the arc that leads into it."""
-
-    distance: list[float]
-    via: list[int]
 
 
 class Topology:
@@ -99,26 +77,25 @@ class Topology:
         self.risks_by_arc = [self.risks.of([hop.link]) * (arc < routed) for arc, hop in enumerate(self.hops)]
         self.risk_probability = np.array(self.risks.probability, dtype=np.float64)
         exposures = [(arc, risk) for arc, mask in enumerate(self.risks_by_arc) for risk in bits(mask)]
-        self._exposed_arcs, self._exposing_risks = np.array(exposures, dtype=np.intp).reshape(-1, 2).T
-        self.unreliability = self.by_arc(self.risk_probability)
+        arcs, risks = np.array(exposures, dtype=np.intp).reshape(-1, 2).T
+        self.unreliability: Vector = np.bincount(arcs, self.risk_probability[risks], len(self.hops)).astype(np.float64)
         metrics = np.repeat(np.array(list(network.metric_by_link.values()), dtype=np.float64), 2)
         relative = np.append(metrics / (metrics.mean() if metrics.any() else 1), padding)
-        self.metric: list[float] = np.maximum(relative, _LEAST_METRIC).tolist()
+        self.metric = floats(np.maximum(relative, _LEAST_METRIC))
         """The metric of each arc, in units of the average link's."""
         tie_break = (1e-6 if len(set(metrics)) > 1 else 0.01) / (self.unreliability.max(initial=0) or 1)
-        self.length: list[float] = (self.metric + tie_break * self.unreliability).tolist()
+        self.length = floats(np.array(self.metric) + tie_break * self.unreliability)
         """The metric, with ties broken by reliability."""
-        self.exits: _Exits = [[] for _ in self.number_by_site]
-        self._entrances: _Exits = [[] for _ in self.number_by_site]
+        self.exits: Exits = [[] for _ in self.number_by_site]
+        self._entrances: Exits = [[] for _ in self.number_by_site]
         self._arcs_by_link = {self.hops[arc].link: (arc, arc + 1) for arc in range(0, routed, 2)}
         for arc, (tail, head) in enumerate(zip(self.tails[:routed], self.heads, strict=False)):
             self._entrances[head].append((arc, tail))
             if self.capacity_bps[arc]:
                 self.exits[tail].append((arc, head))
-        self._cuts = Cuts(self.tails, self.heads, self.capacity_bps > 0, len(network.switch_by_name))
-        self._no_estimates = [0.0] * len(self.number_by_site)
-        self._exits_towards = lru_cache(maxsize=None)(self._find_exits_towards)
-        self._length_to = lru_cache(maxsize=None)(self._find_lengths_to)
+        self.graph = Graph(
+            self.exits, self._entrances, self.tails, self.heads, self.length, len(network.switch_by_name)
+        )
         self._delays_ms = lru_cache(maxsize=None)(self._find_delays_ms)
         self.fewest_hops = lru_cache(maxsize=None)(self._find_fewest_hops)
 
@@ -202,10 +179,6 @@ class Topology:
         reserved = (sum(bps for route, bps in reservations if self.hops[route[0]].site == home) for home in entering)
         return min(reserved, default=0) * len(entering) >= bandwidth_bps
 
-    def by_arc(self, by_risk: Vector) -> Vector:
-        """For each arc, the sum over the risks that take it down."""
-        return np.bincount(self._exposed_arcs, by_risk[self._exposing_risks], len(self.hops)).astype(np.float64)
-
     def risks_of(self, route: Route) -> int:
         mask = 0
         for arc in route:
@@ -230,10 +203,10 @@ class Topology:
         return sum(map(self.delays_ms(ends).__getitem__, route))
 
     def length_of(self, route: Route) -> float:
-        return sum(map(self.length.__getitem__, route))
+        return total_at(self.length, route)
 
     def metric_of(self, route: Route) -> float:
-        return sum(map(self.metric.__getitem__, route))
+        return total_at(self.metric, route)
 
     def tunnel(self, route: Route) -> Tunnel:
         """The walk of a route, without its homes."""
@@ -261,9 +234,9 @@ class Topology:
         crosses = ends.avoid and any(not ends.avoid.isdisjoint(self.hops[arc]) for arc in route)
         return not crosses and self.latency_of(ends, route) <= ends.max_latency_ms + LATENCY_TOLERANCE_MS
 
-    def without(self, weights: Weights, links: Iterable[str]) -> list[float]:
+    def without(self, weights: Weights, links: Iterable[str]) -> vec[float]:
         """The weights with both directions of these links blocked."""
-        changed = list(weights)
+        changed = floats(weights)
         for arc in self.arcs_of(links):
             changed[arc] = BLOCKED
         return changed
@@ -279,24 +252,17 @@ class Topology:
                 for arc, _ in self.exits[self.number_by_site[site]]:
                     weights[arc] = BLOCKED
         src, dst = self.number_by_site[ends.src], self.number_by_site[ends.dst]
-        for arcs in self._cuts.between(1 << src, dst):
-            if min(map(weights.__getitem__, arcs), default=BLOCKED) == BLOCKED:
-                return None
-        exits = self._exits_towards(dst)
-        tree = _grow(exits, src, dst, weights, self._length_to(dst) if above_length else self._no_estimates)
-        if (route := self.walk(tree, dst)) is None:
-            self._cuts.remember(np.array(tree.distance) < BLOCKED, dst)
+        route = self.graph.route(src, dst, weights, above_length)
         if route is None or ends.max_latency_ms == math.inf or self.allows(ends, route):
             return route
         # Too slow: shift the weight towards latency, and in the end go by latency alone.
-        ms_per_cost = self.latency_of(ends, route) / (sum(map(weights.__getitem__, route)) or 1)
+        ms_per_cost = self.latency_of(ends, route) / (total_at(floats(weights), route) or 1)
         for share in (1, 0.25, 0):
             mixed = [
                 BLOCKED if weight == BLOCKED else latency + share * ms_per_cost * weight
                 for weight, latency in zip(weights, self.delays_ms(ends), strict=True)
             ]
-            route = self.walk(_grow(exits, src, dst, mixed, self._no_estimates), dst)
-            if route and self.allows(ends, route):
+            if (route := self.graph.route(src, dst, mixed)) and self.allows(ends, route):
                 return route
         return None
 
@@ -305,7 +271,7 @@ class Topology:
         pending: list[tuple[float, Route, int, tuple[int, ...]]] = []
 
         def branch(start: Route, banned: tuple[int, ...]) -> None:
-            weights = list(self.length)
+            weights = self.length[:]
             for arc in (*banned, *(way for passed in start for way, _ in self.exits[self.tails[passed]])):
                 weights[arc] = BLOCKED
             site = self.hops[start[-1] ^ 1].site if start else ends.src
@@ -319,68 +285,10 @@ class Topology:
             for index in range(fixed, len(route)):
                 branch(route[:index], (*(banned if index == fixed else ()), route[index]))
 
-    def known_cuts(self, legs: Sequence[Ends]) -> list[list[int]]:
-        """Some sets of arcs, each of which every route of these legs of one pair must cross."""
-        sources = sum({1 << self.number_by_site[leg.src] for leg in legs})
-        return self._cuts.between(sources, self.number_by_site[legs[0].dst]) if legs else []
-
-    def is_too_narrow(self, legs: Sequence[Ends], free_bps: Amounts, held: Reservations, bps: int) -> bool:
-        """Whether a known cut shows that the legs of a pair can't carry `bps`, in what is free and what it holds."""
-        if not (cuts := self.known_cuts(legs)):
-            return False
-        free: list[int] = np.maximum(free_bps, 0).tolist()
-        for route, part in held:
-            for arc in route:
-                free[arc] += part
-        return any(sum(map(free.__getitem__, arcs)) < bps for arcs in cuts)
-
-    def tree(self, src: int, weights: Weights) -> Tree:
-        return _grow(self.exits, src, _NOWHERE, weights, self._no_estimates)
-
-    def walk(self, tree: Tree, dst: int) -> Route | None:
-        """The tree's way to a site other than its root."""
-        arcs, via, tails = [], tree.via, self.tails
-        while (arc := via[dst]) != _NOWHERE:
-            arcs.append(arc)
-            dst = tails[arc]
-        return tuple(arcs[::-1]) or None
-
-    def _find_exits_towards(self, dst: int) -> _Exits:
-        """The exits without those to other attachments, which lead nowhere."""
-        switches = len(self.network.switch_by_name)
-        if len(self.exits) == switches:
-            return self.exits
-        return [[each for each in own if each[1] < switches or each[1] == dst] for own in self.exits]
-
     def _find_delays_ms(self, hop_ms: float) -> list[float]:
         return [ms + hop_ms * self.has_queue(arc) for arc, ms in enumerate(self.latency_ms)]
 
     def _find_fewest_hops(self, src: str) -> Vector:
         """For each arc, the fewest links that lead to it from a node."""
         is_link = [float(arc < self.link_arcs) for arc in range(len(self.hops))]
-        return np.array(self.tree(self.number_by_site[src], is_link).distance).take(self.tails)
-
-    def _find_lengths_to(self, dst: int) -> list[float]:
-        return _grow(self._entrances, dst, _NOWHERE, self.length, self._no_estimates).distance
-
-
-def _grow(exits: _Exits, src: int, dst: int, weights: Weights, estimates: list[float]) -> Tree:
-    """A shortest-path tree, grown until it reaches `dst`.
-
-    `estimates` are lower bounds on each site's distance to that.
-    """
-    distance, via = [BLOCKED] * len(exits), [_NOWHERE] * len(exits)
-    distance[src] = 0
-    frontier = [(estimates[src], src)]
-    while frontier:
-        promise, site = heappop(frontier)
-        if site == dst:
-            break
-        so_far = distance[site]
-        if promise > so_far + estimates[site]:
-            continue
-        for arc, head in exits[site]:
-            if (further := so_far + weights[arc]) < distance[head]:
-                distance[head], via[head] = further, arc
-                heappush(frontier, (further + estimates[head], head))
-    return Tree(distance, via)
+        return np.array(self.graph.tree(self.number_by_site[src], is_link).distance).take(self.tails)

@@ -10,9 +10,10 @@ from wanloom.model.certificates.risks import bits
 from wanloom.planner.compute.executor import Executor
 from wanloom.planner.options import TunnelSelection
 from wanloom.planner.paths.ends import NOTHING_DOWN, Ends
+from wanloom.planner.paths.graph import Route
 from wanloom.planner.paths.oblivious import ObliviousRouting
 from wanloom.planner.paths.site_graph import SiteGraph
-from wanloom.planner.paths.topology import Reservations, Route, Topology
+from wanloom.planner.paths.topology import Reservations, Topology
 
 ROUTES = 4
 MAX_ROUTES = 12
@@ -144,7 +145,7 @@ class Candidates:
     def _diverse(self, ends: Ends) -> Iterator[Route | None]:
         """The shortest route, others that share as few risks as they can, and the most reliable."""
         topology = self.topology
-        weights = list(topology.length)
+        weights = topology.length[:]
         for _ in range(self._count):
             yield (route := topology.cheapest(ends, weights, above_length=True))
             if route is None:

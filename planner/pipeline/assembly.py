@@ -22,13 +22,14 @@ from wanloom.planner.paths.backups import (
     pair_routes,
 )
 from wanloom.planner.paths.ends import NOTHING_DOWN, Ends
-from wanloom.planner.paths.topology import Route, Topology
-from wanloom.planner.placement.pair_search import needed_bps
+from wanloom.planner.paths.graph import Route
+from wanloom.planner.paths.topology import Topology
+from wanloom.planner.placement.pair_space import needed_bps
 from wanloom.planner.protection.balancing import balanced_backups
+from wanloom.planner.protection.claims import RecoveredTable
 from wanloom.planner.protection.recovery import Routings
-from wanloom.planner.protection.table_room import RecoveredTable
 from wanloom.planner.state.failover_tables import Down, in_order, site_tables
-from wanloom.planner.state.loss_model import by_length
+from wanloom.planner.state.routing import by_length, routes_of
 
 
 class TunnelNames:
@@ -154,7 +155,7 @@ def _detours(
     traffic_bps: dict[tuple[Ends, Route], float] = defaultdict(float)
     hops, ends_by_key = 0, {}
     for demand in (each for each in demands if each.id in routings):
-        routed = pair_routes(topology, demand, [routing.routes for routing in routings[demand.id]])
+        routed = pair_routes(topology, demand, list(map(routes_of, routings[demand.id])))
         for key, pair, own, routing in zip(pair_keys(demand), demand.pairs, routed, routings[demand.id], strict=True):
             by_destination[own.ends.dst, demand.id in unbalanced][key], ends_by_key[key] = own, own.ends
             hops += sum(map(len, own.routes))

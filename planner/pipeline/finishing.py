@@ -102,7 +102,7 @@ class _PlanBuilder:
     @cached_property
     def _least_rules(self) -> RuleCounts:
         entry_by_id = self._search.admitted.entry_by_id
-        placed = ((each, entry_by_id[each.id].placements) for each in self._demands if each.id in entry_by_id)
+        placed = ((each, entry_by_id[each.id].routings) for each in self._demands if each.id in entry_by_id)
         return RuleBudget(self._search.loss_model, self._job.scheme.counted, placed).counts
 
     def _build(self, allowed: Allowed | None, margins: Mapping[Down, Amounts]) -> Plan:

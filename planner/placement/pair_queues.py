@@ -9,12 +9,15 @@ from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
+from librt.vecs import vec
 
-from wanloom.model.certificates.availability import Vector
 from wanloom.model.queueing import METER_TICK_MS, Bucket
 from wanloom.planner.paths.ends import Ends
+from wanloom.planner.paths.graph import BLOCKED, Weights
 from wanloom.planner.paths.queue_load import queued_by_arc
-from wanloom.planner.paths.topology import BLOCKED, Amounts, Flags, Reservations, Route, Topology, mirrored
+from wanloom.planner.paths.topology import Amounts, Reservations, Topology, mirrored
+from wanloom.planner.state.routing import TableCuts
+from wanloom.vectors import floats
 
 _NO_LIMIT_BPS = 2**62
 _MAX_RETRIES = 8
@@ -45,22 +48,27 @@ class PairQueues:
         there_bps, back_bps = (math.ceil(self._buckets[way].bandwidth_bps) for way in (0, -1))
         return queued_by_arc(self._topology, self._buckets, (reservations, mirrored(reservations, there_bps, back_bps)))
 
-    def overfills(self, option: Reservations, alive: Callable[[Route], Flags]) -> Flags:
-        """For each table, whether the reservations that are alive there are too much for a queue."""
+    def overfull_tables(self, option: Reservations, cuts: TableCuts) -> list[int]:
+        """The tables in which the reservations that are alive there are too much for a queue."""
         load: dict[int, Amounts] = {}
         for each in option:
+            is_alive = np.ones(cuts.count, np.int64)
+            is_alive[list(cuts.of(each[0]))] = 0
             for arc, bits in self._queued((each,)).items():
-                load[arc] = load.get(arc, 0) + bits * alive(each[0])
-        return np.asarray((np.array(list(load.values())) > self._free_bits[list(load)].clip(min=0)).any(0))
+                load[arc] = load.get(arc, 0) + bits * is_alive
+        is_overfull = np.array(list(load.values())) > self._free_bits[list(load)].clip(min=0)
+        tables: list[int] = np.flatnonzero(is_overfull.any(0)).tolist()
+        return tables
 
-    def fitting(self, table: int, weights: Vector, find: Callable[[Vector], Reservations]) -> Reservations:
+    def fitting(self, table: int, prices: Weights, find: Callable[[vec[float]], Reservations]) -> Reservations:
         """Reservations that `find` gives for some weights, and that fit the queues in a table. Nothing, if none do.
 
         After the cheapest come those with the fewest hops, whose bursts grow least. A queue that is too full even for
         those is then left out.
         """
+        weights = np.array(prices)
         for attempt in range(_MAX_RETRIES):
-            found = find(weights)
+            found = find(floats(weights))
             full = [arc for arc, bits in self._queued(found).items() if bits > self._free_bits[arc, table]]
             if not full:
                 return found

@@ -7,158 +7,145 @@ putting a price on loss and searching for the lowest price that is enough.
 """
 
 import math
-from typing import NamedTuple
+from typing import Final
 
-import numpy as np
-from numpy.typing import NDArray
+from librt.vecs import vec
+from mypy_extensions import i64
 
-from wanloom.model.certificates.availability import Vector
 from wanloom.model.plan import NORMAL
-from wanloom.planner.paths.path_rules import fits_slots
-from wanloom.planner.paths.topology import Amounts, Flags, Reservations
-from wanloom.planner.placement.pair_queues import PairQueues
-from wanloom.planner.state.loss_model import LossModel, Outage, Placement
-from wanloom.planner.state.residual_capacity import Room
+from wanloom.planner.paths.topology import Reservations
+from wanloom.planner.state.loss_model import LossModel
+from wanloom.planner.state.routing import Routing
+from wanloom.vectors import Heap, filled, filled_ints, total
 
-# Costs in units of the pair's cheapest route.
-_CHANGE_COST = 0.02  # Keeps tables small.
-_SPLIT_COST = 0.1
-NORMAL_EVICTION_COST = 10.0
-_TABLE_EVICTION_COST = 0.3
-_PRICE_OF_ANY_LOSS = 1e12
-_ALL_BUT = 1.001
-_MAX_PRICES_TRIED = 6
+_CHANGE_COST: Final = 0.02  # In units of the pair's cheapest route. It keeps tables small.
+_PRICE_OF_ANY_LOSS: Final = 1e12
+_ALL_BUT: Final = 1.001
+_MAX_PRICES_TRIED: Final = 6
 
 
-class ReclaimableCapacity(NamedTuple):
-    """The capacity by arc that a search may reserve although it isn't free: normally, and in failover tables."""
+class _Option:
+    """Reservations with their cost and loss in each table. The cost is infinite where they may not be chosen."""
 
-    normal_bps: Amounts
-    table_bps: Amounts
+    def __init__(self, reservations: Reservations, costs: vec[float], losses: vec[float]) -> None:
+        self.reservations = reservations
+        self.costs = costs
+        self.losses = losses
 
 
-class _Choice(NamedTuple):
-    by_table: NDArray[np.intp]
-    cost: float
-    loss: float
+class _Choice:
+    def __init__(self, by_table: vec[i64], cost: float, loss: float) -> None:
+        self.by_table = by_table
+        self.cost = cost
+        self.loss = loss
+
+
+class Placement:
+    """A pair's routing, with its loss in each table."""
+
+    def __init__(self, routing: Routing, loss: vec[float]) -> None:
+        self.routing = routing
+        self.loss = loss
 
 
 class TableChoices:
     """One pair's options for its reservations, with their cost and loss in each table, and the choice among them.
 
-    `unit_cost` is the price of a cheap route. Without `with_changes`, every table keeps the normal option. With an
-    `outage`, its table takes only options that serve the pair in it. With `both_ways`, a symmetric way back counts too.
-    A low-latency pair must fit its `queues` as well.
+    Without `with_changes`, every table keeps the normal option.
     """
 
-    def __init__(
-        self,
-        loss_model: LossModel,
-        room: Room,
-        reach: ReclaimableCapacity | None,
-        bandwidth_bps: int,
-        unit_cost: float,
-        *,
-        with_changes: bool,
-        outage: Outage | None,
-        both_ways: bool,
-        queues: PairQueues | None,
-    ) -> None:
-        self._loss_model = loss_model
-        self._room = room
-        self._reach = reach
-        self._bandwidth_bps = bandwidth_bps
-        self._unit_cost = unit_cost
-        self._outage = outage
-        self._both_ways = both_ways
-        self._queues = queues
-        count = len(loss_model.down_by_table)
-        self._tables = np.arange(count)
-        self._change_cost = np.full(count, _CHANGE_COST + 1 / count if with_changes else math.inf)
-        self._change_cost[NORMAL] = math.inf
-        self._number_by_option: dict[Reservations, int] = {(): 0}
-        self._costs: list[Vector] = [self._barred((), np.zeros(count))]
-        self._losses: list[Vector] = [loss_model.table_probability]
+    def __init__(self, loss_model: LossModel, *, with_changes: bool) -> None:
+        self._cuts = loss_model.cuts
+        self._count: i64 = loss_model.cuts.count
+        self._change_cost = _CHANGE_COST + 1 / float(self._count) if with_changes else math.inf
+        self._options: list[_Option] = []
+        self._number_by_option: dict[Reservations, int] = {}
         self._normals: list[int] = []
-        self._cost = self._loss = self._least_loss = np.empty((0, count))
+        self.least_loss = filled(1.0, self._count)
+        """The least loss in each table, over the options that fit there."""
 
     @property
     def has_normal(self) -> bool:
         return bool(self._normals)
 
-    def add(self, option: Reservations, *, may_be_normal: bool) -> None:
-        if not fits_slots(self._loss_model.topology, option, self._bandwidth_bps):
-            return
-        number = self._number_by_option.setdefault(option, len(self._costs))
-        if number == len(self._costs):
-            self._costs.append(self._cost_of(option))
-            self._losses.append(self._loss_model.loss(option, self._bandwidth_bps, both_ways=self._both_ways))
-        if may_be_normal and number not in self._normals and self._costs[number][NORMAL] < math.inf:
+    def has(self, option: Reservations) -> bool:
+        return option in self._number_by_option
+
+    def add(self, option: Reservations, costs: vec[float], losses: vec[float]) -> None:
+        self._number_by_option[option] = len(self._options)
+        self._options.append(_Option(option, costs, losses))
+        least = self.least_loss
+        for table in range(len(costs)):
+            if losses[table] < least[table] and costs[table] < math.inf:
+                least[table] = losses[table]
+
+    def allow_normally(self, option: Reservations) -> None:
+        number = self._number_by_option[option]
+        if number not in self._normals and self._options[number].costs[NORMAL] < math.inf:
             self._normals.append(number)
 
-    def _barred(self, option: Reservations, cost: Vector) -> Vector:
-        """The option's cost by table, made infinite where it would leave the pair unserved now."""
-        if self._outage and not self._outage.leaves(option, self._bandwidth_bps):
-            cost[self._outage.table] = math.inf
-        return cost
-
-    def _cost_of(self, option: Reservations) -> Vector:
-        """The cost of an option in each table, which is infinite where it doesn't fit."""
-        is_split = (
-            option[0][1] < self._bandwidth_bps and option[0][0][0] not in self._loss_model.topology.sources_by_arc
-        )
-        per_bps = (1 + _SPLIT_COST * is_split) / (self._bandwidth_bps * self._unit_cost)
-        arcs, load = self._loss_model.load(option, self._bandwidth_bps)
-        cost: Vector = (self._room.prices.in_table.take(arcs, 0) * load).sum(0) * per_bps
-        is_short = load > np.maximum(self._room.free_bps.take(arcs, 0), 0)
-        if np.count_nonzero(is_short):
-            cost += self._eviction_cost(arcs, is_short, load)
-        if self._queues:
-            cost[self._queues.overfills(option, self._loss_model.alive)] = math.inf
-        return self._barred(option, cost)
-
-    def _eviction_cost(self, arcs: list[int], is_short: Flags, load: Vector) -> Vector:
-        """The cost of moving others in each table. `is_short` says by arc where they would have to move."""
-        if not self._reach:
-            return np.where(is_short.any(0), math.inf, 0)
-        is_beyond = load > self._reach.table_bps.take(arcs)[:, None]
-        is_beyond[:, NORMAL] = load[:, NORMAL] > self._reach.normal_bps.take(arcs)
-        cost = np.where(is_short, np.where(is_beyond, math.inf, _TABLE_EVICTION_COST), 0).sum(0)
-        cost[NORMAL] += NORMAL_EVICTION_COST * np.count_nonzero(is_short[:, NORMAL])
-        return np.asarray(cost)
-
-    def least_loss(self) -> Vector:
-        """The least loss in each table, over the options that fit there."""
-        if len(self._cost) < len(self._costs):
-            self._cost, self._loss = np.array(self._costs), np.array(self._losses)
-            self._least_loss = np.where(self._cost < math.inf, self._loss, 1).min(0)
-        return self._least_loss
-
-    def choose(self, allowance: float, *, safest: bool = False) -> tuple[Placement, Vector] | None:
-        """A cheap placement within the allowance, with its loss. With `safest`, one with all but the least loss."""
-        if not self._normals or self.least_loss().sum() * (1 - 1e-9) > allowance:
+    def choose(self, allowance: float, *, safest: bool = False) -> Placement | None:
+        """A cheap placement within the allowance. With `safest`, one with all but the least loss."""
+        if not self._normals or total(self.least_loss) * (1 - 1e-9) > allowance:
             return None
-        choice = self._at(0, self._normals)
+        choice = self._at(0.0, self._normals)
         if safest or choice.loss > allowance:
             safe = self._at(_PRICE_OF_ANY_LOSS / max(allowance, 1e-15), self._normals)
             allowance = min(allowance, safe.loss * _ALL_BUT) if safest else allowance
             if safe.loss > allowance:
                 return None
             if choice.loss > allowance:
-                choice = self._trimmed(self._between(choice, safe, allowance), allowance)
-        placement = self._loss_model.chosen(list(self._number_by_option), choice.by_table)
-        return placement, self._loss[choice.by_table, self._tables]
+                choice = self._between(choice, safe, allowance)
+                self._trim(choice, allowance)
+        return self._placement(choice.by_table)
+
+    def _placement(self, by_table: vec[i64]) -> Placement:
+        normal = self._options[by_table[NORMAL]]
+        routing, loss = Routing(normal.reservations, {}), normal.losses[:]
+        for table in range(len(by_table)):
+            if by_table[table] != by_table[NORMAL]:
+                option = self._options[by_table[table]]
+                self._cuts.change(routing, table, option.reservations)
+                loss[table] = option.losses[table]
+        return Placement(routing, loss)
 
     def _at(self, loss_price: float, normals: list[int]) -> _Choice:
         """The choice with the least cost + loss_price * loss. Its loss is infinite if nothing fits."""
-        value = self._cost + loss_price * self._loss
-        best = value.argmin(0)
-        changed = value[best, self._tables] + self._change_cost
-        normal = normals[np.minimum(value.take(normals, 0), changed).sum(1).argmin() if len(normals) > 1 else 0]
-        is_change = changed < value[normal]
-        by_table = np.where(is_change, best, normal)
-        cost = float(self._cost[by_table, self._tables].sum() + self._change_cost[is_change].sum())
-        return _Choice(by_table, cost, float(self._loss[by_table, self._tables].sum()) if cost < math.inf else cost)
+        changed, by_table = self._best_changes(loss_price)
+        normal = normals[0] if len(normals) == 1 else self._best_normal(loss_price, normals, changed)
+        costs, losses, cost, loss = self._options[normal].costs, self._options[normal].losses, 0.0, 0.0
+        for table in range(len(changed)):
+            if changed[table] < costs[table] + loss_price * losses[table]:
+                option = self._options[by_table[table]]
+                cost += option.costs[table] + self._change_cost
+                loss += option.losses[table]
+            else:
+                by_table[table] = normal
+                cost += costs[table]
+                loss += losses[table]
+        return _Choice(by_table, cost, loss if cost < math.inf else cost)
+
+    def _best_changes(self, loss_price: float) -> tuple[vec[float], vec[i64]]:
+        """For each table, the least value that a change can have, and the number of its option."""
+        values, numbers = filled(math.inf, self._count), filled_ints(0, self._count)
+        for number in range(len(self._options) if self._change_cost < math.inf else 0):
+            costs, losses = self._options[number].costs, self._options[number].losses
+            for table in range(NORMAL + 1, len(values)):
+                if (value := costs[table] + loss_price * losses[table]) < values[table]:
+                    values[table], numbers[table] = value, number
+        for table in range(len(values)):
+            values[table] += self._change_cost
+        return values, numbers
+
+    def _best_normal(self, loss_price: float, normals: list[int], changed: vec[float]) -> int:
+        best, least = normals[0], math.inf
+        for number in normals:
+            costs, losses, value = self._options[number].costs, self._options[number].losses, 0.0
+            for table in range(len(changed)):
+                value += min(costs[table] + loss_price * losses[table], changed[table])
+            if value < least:
+                best, least = number, value
+        return best
 
     def _between(self, cheap: _Choice, safe: _Choice, allowance: float) -> _Choice:
         """Walks the convex hull of cost against loss, to its cheapest corner within the allowance."""
@@ -166,21 +153,26 @@ class TableChoices:
             middle = self._at((safe.cost - cheap.cost) / (cheap.loss - safe.loss), self._normals)
             if not safe.loss < middle.loss < cheap.loss:
                 break
-            cheap, safe = (middle, safe) if middle.loss > allowance else (cheap, middle)
+            if middle.loss > allowance:
+                cheap = middle
+            else:
+                safe = middle
         return safe
 
-    def _trimmed(self, choice: _Choice, allowance: float) -> _Choice:
+    def _trim(self, choice: _Choice, allowance: float) -> None:
         """Spends what is left of the allowance on going back to the cheapest option, table by table."""
-        normal = int(choice.by_table[NORMAL])
-        cheapest = self._at(0, [normal]).by_table
-        tables = np.flatnonzero(cheapest != choice.by_table)
-        now, then = choice.by_table[tables], cheapest[tables]
-        rise = self._loss[then, tables] - self._loss[now, tables]
-        saving = self._cost[now, tables] - self._cost[then, tables] + self._change_cost[tables] * (then == normal)
-        order = np.argsort(rise / np.maximum(saving, 1e-9), kind="stable")
-        loss = choice.loss
-        for table, added in zip(tables[order].tolist(), rise[order].tolist(), strict=True):
-            if loss + added <= allowance:
-                loss += added
-                choice.by_table[table] = cheapest[table]
-        return choice
+        by_table, normal = choice.by_table, choice.by_table[NORMAL]
+        cheapest, rises, order = self._at(0.0, [normal]).by_table, filled(0.0, self._count), Heap(self._count)
+        for table in range(len(by_table)):
+            if cheapest[table] != by_table[table]:
+                now, then = self._options[by_table[table]], self._options[cheapest[table]]
+                rises[table] = then.losses[table] - now.losses[table]
+                saving = (
+                    now.costs[table] - then.costs[table] + (self._change_cost if cheapest[table] == normal else 0.0)
+                )
+                order.push(rises[table] / max(saving, 1e-9), table)
+        while order.count:
+            table = order.pop()
+            if choice.loss + rises[table] <= allowance:
+                choice.loss += rises[table]
+                by_table[table] = cheapest[table]

@@ -22,7 +22,8 @@ from wanloom.planner.paths.backups import (
     rests,
 )
 from wanloom.planner.paths.ends import Ends
-from wanloom.planner.paths.topology import BLOCKED, Route, Topology
+from wanloom.planner.paths.graph import BLOCKED, Route
+from wanloom.planner.paths.topology import Topology
 
 _MAX_SEARCHES = 24  # For one link.
 _WORTHWHILE = 0.995  # A longer backup must take at least this much off the highest utilisation.

@@ -4,10 +4,10 @@ A demand that is short in a table is unserved in every state of it, so no certif
 there. That goes back into the pool. Nothing is taken from any other promise, so recovery can only raise certificates.
 """
 
-import itertools
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,16 +17,17 @@ from wanloom.planner.compute.deadline import Deadline
 from wanloom.planner.compute.executor import Executor
 from wanloom.planner.options import REWEIGHTING, Recovery
 from wanloom.planner.paths.topology import Amounts, Topology
-from wanloom.planner.placement.pair_search import needed_bps
+from wanloom.planner.placement.pair_space import needed_bps
 from wanloom.planner.placement.search import Search
+from wanloom.planner.protection.claims import ByPair, Claim, RecoveredTable, Shortfall
 from wanloom.planner.protection.recovery_milp import choose_optimally
 from wanloom.planner.protection.routed_demands import RoutedDemand, RoutedDemands, claim_of, rank_of, routed_demand
 from wanloom.planner.protection.sentinel.reweighting import reweighted
-from wanloom.planner.protection.table_room import ByPair, Claim, RecoveredTable, Shortfall, TableRoom
+from wanloom.planner.protection.table_room import TableRoom
 from wanloom.planner.state.crossings import Periods
 from wanloom.planner.state.entry import Entry
 from wanloom.planner.state.failover_tables import Down
-from wanloom.planner.state.loss_model import Routing
+from wanloom.planner.state.routing import Routing, TableCuts, routes_of
 
 Routings = dict[str, list[Routing]]
 """The routing of each pair, by demand id."""
@@ -50,7 +51,7 @@ class Occupancy(NamedTuple):
     def free_bps(self, table: int) -> Amounts:
         """The capacity that promises leave in a table, by the residual capacity's period and by arc."""
         residual = self.search.admitted.residual
-        return np.asarray(residual.free_bps[:, :, table] + (self.topology.capacity_bps - residual.capacity_bps))
+        return np.asarray(residual.free_in(table) + (self.topology.capacity_bps - residual.capacity_bps))
 
     def routed_promises(self) -> list[RoutedDemand]:
         entries, candidates = self.search.admitted.entry_by_id.values(), self.search.candidates
@@ -116,19 +117,18 @@ def recover(
 
 def routings_with(occupancy: Occupancy, tables: Sequence[Down], recovered_tables: Sequence[RecoveredTable]) -> Routings:
     """The routings of all demands, with recovery's changes. `tables` are all failover tables, in order."""
-    search = occupancy.search
-    routings = {
-        name: list(map(search.loss_model.routing, e.placements)) for name, e in search.admitted.entry_by_id.items()
-    }
+    search, cuts = occupancy.search, TableCuts(occupancy.topology, [Down(), *tables])
+    routings = {name: _copied(entry.routings) for name, entry in search.admitted.entry_by_id.items()}
     routings |= {each.name: [Routing(own, {}) for own in each.normal] for tier in occupancy.tiers for each in tier}
-    for number, (down, recovered) in enumerate(zip(tables, recovered_tables, strict=True), 1):
-        dead = frozenset(occupancy.topology.arcs_of(down))
+    for number, recovered in enumerate(recovered_tables, 1):
         for name, by_pair in recovered.changes.items():
             for routing, reservations in zip(routings[name], by_pair, strict=True):
-                routing.changes[number] = reservations
-                if dict(reservations) == {route: bps for route, bps in routing.normal if dead.isdisjoint(route)}:
-                    del routing.changes[number]
+                cuts.change(routing, number, reservations)
     return routings
+
+
+def _copied(routings: Iterable[Routing]) -> list[Routing]:
+    return [Routing(normal, changes.copy()) for normal, changes in routings]
 
 
 def keep_recovery(
@@ -144,11 +144,11 @@ def keep_recovery(
         number = loss_model.down_by_table.index(down)
         for name, by_pair in recovered.changes.items():
             if name not in routings:
-                routings[name] = list(map(loss_model.routing, admitted.entry_by_id[name].placements))
+                routings[name] = _copied(admitted.entry_by_id[name].routings)
             for routing, reservations in zip(routings[name], by_pair, strict=True):
                 routing.changes[number] = reservations
     old, mark = [admitted.entry_by_id[name] for name in routings], admitted.mark()
-    new = [admitted.entry(each.demand, tuple(map(loss_model.placement, routings[each.demand.id]))) for each in old]
+    new = [admitted.entry(each.demand, routings[each.name]) for each in old]
     for entry in new:
         admitted.put(entry)
     if admitted.full_sites() or any(entry.slack < 0 for entry in new):
@@ -166,12 +166,12 @@ def _shortfalls(
 ) -> tuple[list[Entry], dict[int, list[Shortfall]]]:
     """The promises that are short in any of these tables, most at stake first, and who is short in each."""
     entries = (entry for name, entry in search.admitted.entry_by_id.items() if name not in passed_over)
-    short = [entry for entry in entries if not numbers.isdisjoint(entry.short_tables)]
-    short.sort(key=lambda entry: (rank_of(entry.demand), entry.demand.id))
+    tables_by_entry = {entry: tables for entry in entries if (tables := numbers & entry.short_tables())}
+    short = sorted(tables_by_entry, key=lambda entry: (rank_of(entry.demand), entry.name))
     by_table: dict[int, list[Shortfall]] = defaultdict(list)
     for index, entry in enumerate(short):
-        for table in numbers.intersection(entry.short_tables):
-            by_table[table].append(Shortfall(index, tuple(each.in_table(table) for each in entry.placements)))
+        for table in tables_by_entry[entry]:
+            by_table[table].append(Shortfall(index, entry.in_table(table)))
     return short, by_table
 
 
@@ -181,7 +181,7 @@ def _claim(search: Search, entry: Entry) -> Claim:
     It follows from the reservations alone, so a planner that is brought back from them recovers alike.
     """
     periods = search.admitted.residual.periods(entry.window)
-    further = [sorted(itertools.compress(each.routes, each.bps.sum(1).tolist())) for each in entry.placements]
+    further = [sorted(routes_of(routing)) for routing in entry.routings]
     return claim_of(entry.demand, periods, _needed(entry), entry.normal, search.candidates, further)
 
 
@@ -219,11 +219,14 @@ def _serve(
         return {}, table.free_bps, True
     if setting.deadline.stops_work():
         return dict(table.shortfalls), table.free_bps, False
-    start = TableRoom(setting.topology, table.down, table.free_bps, claims, table.shortfalls, table.free_bits)
-    after, is_proven = (room := start.copy()).fill(table.shortfalls), True
-    if setting.method == "optimal" and not all(start.is_served(*each) for each in after.items()):
+    new_room = partial(
+        TableRoom, setting.topology, table.down, table.free_bps, claims, table.shortfalls, table.free_bits
+    )
+    after, is_proven = (room := new_room()).fill(table.shortfalls), True
+    if setting.method == "optimal" and not all(room.is_served(*each) for each in after.items()):
+        start = new_room()
         chosen, is_proven = choose_optimally(start, table.shortfalls, after, setting.deadline)
         better = start.fill(table.shortfalls, chosen)
         if start.refund_saved(better) > start.refund_saved(after):
             after, room = better, start
-    return after, room.free_bps, is_proven
+    return after, room.free_bps(), is_proven

@@ -6,9 +6,10 @@ from collections.abc import Mapping, Sequence
 from wanloom.planner.compute.deadline import Deadline
 from wanloom.planner.compute.solver import LinearProgram
 from wanloom.planner.paths.ends import Ends
-from wanloom.planner.paths.topology import Route
-from wanloom.planner.placement.splitting import whole_bps
-from wanloom.planner.protection.table_room import ByPair, Shortfall, TableRoom
+from wanloom.planner.paths.graph import Route
+from wanloom.planner.placement.protected_splits import whole_bps
+from wanloom.planner.protection.claims import ByPair, Shortfall
+from wanloom.planner.protection.table_room import TableRoom
 
 TIME_LIMIT_S = 10
 """The solver's time limit for one table."""
@@ -38,19 +39,19 @@ def choose_optimally(
     bps_by_claim = {index: sum(want.bps for want in claim.wants) for index, claim in claims.items()}
     per_bps = (_UNPRICED_VALUE if average_refund else 1) * len(claims) / sum(bps_by_claim.values())
     served, shares = {}, defaultdict[int, list[dict[Route, int]]](list)
-    terms_by_cell = defaultdict(list)
+    terms_by_cell, free_bps = defaultdict(list), room.free_bps()
     for index, claim in claims.items():
         value = claim.refund / average_refund if claim.refund else per_bps * bps_by_claim[index]
         served[index] = program.add_column(-value, most=1)
         for want in (leg for each in claim.wants for leg in room.legs(each)):
             routes = dict.fromkeys([*want.routes, *found_by_ends[want.ends]])
-            own = {route: program.add_column(0) for route in routes if room.free_bps[claim.periods, route].all()}
+            own = {route: program.add_column(0) for route in routes if free_bps[claim.periods, route].all()}
             program.add_row([(served[index], -1), *((column, 1) for column in own.values())], lower=0, upper=0)
             shares[index].append(own)
             for period in range(claim.periods.start, claim.periods.stop):
                 for route, column in own.items():
                     for arc in route:
-                        terms_by_cell[period, arc].append((column, want.bps / room.free_bps[period, arc]))
+                        terms_by_cell[period, arc].append((column, want.bps / free_bps[period, arc]))
     for terms in terms_by_cell.values():
         program.add_row(terms, upper=1)
     solution = program.solve(whole=served.values(), time_limit_s=min(TIME_LIMIT_S, deadline.left_s), gap=GAP)

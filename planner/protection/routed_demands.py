@@ -11,10 +11,11 @@ import numpy as np
 from wanloom.model.certificates.availability import Vector
 from wanloom.model.demand import CLASSES, Demand
 from wanloom.planner.paths.ends import NOTHING_DOWN, Ends, Sources
+from wanloom.planner.paths.graph import Route
 from wanloom.planner.paths.queue_load import buckets_of, queue_sizes, queued_by_arc
-from wanloom.planner.paths.topology import Amounts, Flags, Reservations, Route, Topology
+from wanloom.planner.paths.topology import Amounts, Flags, Reservations, Topology
 from wanloom.planner.paths.tunnels import Candidates
-from wanloom.planner.protection.table_room import ByPair, Claim, Want
+from wanloom.planner.protection.claims import ByPair, Claim, Want
 from wanloom.planner.state.crossings import Crossings
 
 

@@ -19,13 +19,14 @@ from wanloom.planner.compute.deadline import Deadline
 from wanloom.planner.compute.executor import Executor
 from wanloom.planner.options import Recovery
 from wanloom.planner.paths.ends import Ends
-from wanloom.planner.paths.topology import Reservations, Route, Topology
+from wanloom.planner.paths.graph import Route
+from wanloom.planner.paths.topology import Reservations, Topology
 from wanloom.planner.pipeline import bate
 from wanloom.planner.pipeline.finishing import failover_tables
 from wanloom.planner.pipeline.scheme_registry import Scheme
+from wanloom.planner.protection.claims import ByPair
 from wanloom.planner.protection.recovery import Occupancy, recover
 from wanloom.planner.protection.routed_demands import RoutedDemand
-from wanloom.planner.protection.table_room import ByPair
 from wanloom.planner.state.crossings import Periods
 from wanloom.planner.state.failover_tables import Down
 
@@ -97,7 +98,7 @@ class SchemeRunner:
         changes, names = self._changes(table), dict[str, None]()
         if down:
             entries = self._admitted.entry_by_id.items()
-            names = dict.fromkeys(n for n, e in entries if number in e.short_tables or not dead.isdisjoint(e.arcs))
+            names = dict.fromkeys(n for n, e in entries if number in e.short_tables() or not dead.isdisjoint(e.arcs))
             names |= dict.fromkeys(n for n, h in self._routed.items() if _crosses(h.normal, dead))
         found, taken_in = {}, self._taken_in()
         for name in names | dict.fromkeys(filter(self._is_present, changes)) | dict.fromkeys(taken_in):
@@ -177,7 +178,7 @@ class SchemeRunner:
         if name in self._routed:
             return self._routed[name].normal
         entry = self._admitted.entry_by_id[name]
-        return entry.normal if table == NORMAL else tuple(each.in_table(table) for each in entry.placements)
+        return entry.normal if table == NORMAL else entry.in_table(table)
 
 
 def _crosses(by_pair: Iterable[Reservations], dead: frozenset[int]) -> bool:

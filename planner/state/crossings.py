@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from wanloom.model.certificates.availability import Vector
 from wanloom.model.demand import Window
-from wanloom.planner.paths.topology import Amounts, Flags, Route
+from wanloom.planner.paths.graph import Route
+from wanloom.planner.paths.topology import Amounts, Flags
 from wanloom.planner.state.residual_capacity import ResidualCapacity
 
 MAX_PERIODS = 24

@@ -1,55 +1,25 @@
-"""The loss model: which reservations survive in each failover table, and how likely a pair is to be unserved there."""
+"""The loss model: how likely a pair is to be unserved in each failover table."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import lru_cache
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
+from librt.vecs import append, vec
+from mypy_extensions import i64
 
-from wanloom.model.certificates.availability import Certifier, Vector, availability_from
+from wanloom.model.certificates.availability import Certifier, availability_from
 from wanloom.model.certificates.conditions import Need, ServiceCondition, need_by_home, need_of
+from wanloom.model.certificates.odds import risks_in
 from wanloom.model.demand import Demand
 from wanloom.model.plan import NORMAL
 from wanloom.planner.paths.ends import Sources
-from wanloom.planner.paths.topology import Amounts, Flags, Reservations, Route, Topology, reverse
+from wanloom.planner.paths.graph import Route
+from wanloom.planner.paths.topology import Reservations, Topology, reverse
 from wanloom.planner.state.failover_tables import Down
+from wanloom.planner.state.routing import Routing, TableCuts
+from wanloom.vectors import filled, floats
 
-_MAX_CACHED_NUMBERS = 10_000_000
-_SLACK = 4e-15  # Below the last digit of a certificate.
-
-
-@dataclass(frozen=True, eq=False)
-class Placement:
-    """A pair's reservations: `bps[i, table]` on `routes[i]`. That is 0 where the table's failures cut the route."""
-
-    routes: tuple[Route, ...]
-    bps: Amounts
-
-    def in_table(self, table: int) -> Reservations:
-        return tuple((route, bps) for route, bps in zip(self.routes, self.bps[:, table].tolist(), strict=True) if bps)
-
-    @property
-    def normal(self) -> Reservations:
-        return self.in_table(NORMAL)
-
-
-class Routing(NamedTuple):
-    """A placement as a plan states it: the normal reservations, and by table those that replace them."""
-
-    normal: Reservations
-    changes: dict[int, Reservations]
-
-    @property
-    def routes(self) -> tuple[Route, ...]:
-        """All of its routes: table by table, and shortest first within each."""
-        tables = (self.normal, *map(self.changes.__getitem__, sorted(self.changes)))
-        return tuple(dict.fromkeys(route for own in tables for route, _ in sorted(own, key=by_length)))
-
-
-def by_length(reservation: tuple[Route, int]) -> tuple[int, Route]:
-    return len(reservation[0]), reservation[0]
+_MAX_CACHED_NUMBERS: Final = 4_000_000
+_SLACK: Final = 4e-15  # Below the last digit of a certificate.
 
 
 class Outage(NamedTuple):
@@ -60,10 +30,11 @@ class Outage(NamedTuple):
     arcs: frozenset[int]
     table: int
 
-    def leaves(self, reservations: Reservations, bandwidth_bps: float) -> bool:
-        """Whether those of the reservations that it doesn't cut serve the pair."""
-        live = tuple((route, bps) for route, bps in reservations if self.arcs.isdisjoint(route))
-        return self.topology.serves(live, bandwidth_bps, self.links)
+
+def is_served_in(outage: Outage, reservations: Reservations, bandwidth_bps: float) -> bool:
+    """Whether those of a pair's reservations that an outage doesn't cut serve it."""
+    live = tuple([each for each in reservations if outage.arcs.isdisjoint(each[0])])
+    return outage.topology.serves(live, bandwidth_bps, outage.links)
 
 
 class LossModel:
@@ -71,140 +42,134 @@ class LossModel:
 
     A **loss** is a vector: for each table, the probability that it is active and the demand is not served. A pair that
     is short in a table's own state counts as unserved in all its states, even those in which it enters elsewhere. So
-    recovery may take what it holds there.
+    recovery may take what it holds there. Losses are shared, so copy one to change it.
     """
 
     def __init__(self, topology: Topology, down_by_table: Sequence[Down]) -> None:
         self.topology = topology
         self.down_by_table = down_by_table
-        self.arc_is_up = np.ones((len(topology.hops), len(down_by_table)), dtype=np.bool_)
-        for table, down in enumerate(down_by_table):
-            self.arc_is_up[topology.arcs_of(down), table] = False
+        self.cuts = TableCuts(topology, down_by_table)
         self._certifier = Certifier(topology.risks, down_by_table)
+        self._odds = self._certifier.odds
         self.table_probability = self._certifier.loss_by_table([ServiceCondition(1, ())])
         """The loss of a pair that has no reservation."""
-        cached = lru_cache(maxsize=_MAX_CACHED_NUMBERS // max(len(down_by_table), 200))
-        self.alive = cached(self._find_alive)
-        self._loss_of_copies = cached(self._find_loss_of_copies)
-        self._loss_by_homes = cached(self._find_loss_by_homes)
-        self._sharers = cached(self._find_sharers)
+        self._has_sources = bool(topology.sources_by_arc)
+        self._chances = floats(topology.risks.probability)
+        self._risks_by_arc = [risks_in(mask) for mask in topology.risks_by_arc]
+        self._known: dict[object, vec[float]] = {}
+        self._most_known = _MAX_CACHED_NUMBERS // max(len(down_by_table), 200)
 
     def outage(self, links: Down) -> Outage:
-        table = next((number for number, down in enumerate(self.down_by_table) if down and down <= links), NORMAL)
-        return Outage(self.topology, links, frozenset(self.topology.arcs_of(links)), table)
+        tables = [number for number, down in enumerate(self.down_by_table) if down and down <= links]
+        return Outage(self.topology, links, frozenset(self.topology.arcs_of(links)), tables[0] if tables else NORMAL)
 
-    def _find_alive(self, route: Route) -> Flags:
-        return np.asarray(self.arc_is_up.take(route, 0).all(0))
+    def _risks(self, route: Route) -> vec[i64]:
+        found = vec[i64]()
+        for arc in route:
+            for risk in self._risks_by_arc[arc]:
+                if risk not in found:
+                    found = append(found, risk)
+        return found
 
-    def _find_loss_of_copies(self, routes: tuple[Route, ...]) -> Vector:
-        return self._certifier.loss_by_table([self._need(tuple((route, 1) for route in routes), 1)])
+    def unreliability(self, route: Route) -> float:
+        """The sum of the probabilities of a route's risks."""
+        found = 0.0
+        for risk in self._risks(route):
+            found += self._chances[risk]
+        return found
 
-    def _sources(self, routes: Sequence[Route]) -> Sources | None:
-        return self.topology.sources_by_arc.get(routes[0][0]) if routes else None
+    def joint_exposure(self, routes: list[Route]) -> tuple[vec[float], float]:
+        """Roughly: by arc, the probability that it is down while all these routes are, and that of the latter."""
+        by_risk, all_down = self._chances[:], 1.0
+        for route in routes:
+            any_down, before = min(self.unreliability(route), 1.0), by_risk[:]
+            for risk in range(len(by_risk)):
+                by_risk[risk] *= any_down
+            for risk in self._risks(route):
+                by_risk[risk] = before[risk]
+            all_down *= any_down
+        by_arc = filled(0.0, len(self._risks_by_arc))
+        for arc in range(len(by_arc)):
+            for risk in self._risks_by_arc[arc]:
+                by_arc[arc] += by_risk[risk]
+        return by_arc, all_down
+
+    def _sources(self, reservations: Reservations) -> Sources | None:
+        return self.topology.sources_by_arc.get(reservations[0][0][0]) if self._has_sources and reservations else None
 
     def _need(self, reservations: Reservations, bandwidth_bps: float) -> Need:
         topology = self.topology
-        if not (sources := self._sources([route for route, _ in reservations[:1]])):
-            return need_of(bandwidth_bps, ((topology.risks_of(route), bps) for route, bps in reservations))
+        if not (sources := self._sources(reservations)):
+            return need_of(bandwidth_bps, [(topology.risks_of(route), bps) for route, bps in reservations])
         by_home: dict[str, list[tuple[int, float]]] = {name: [] for name in sources.names}
         for route, bps in reservations:
             by_home[topology.hops[route[0]].site].append((topology.risks_of(route), bps))
-        homes = ((topology.risks.of([name]), own) for name, own in by_home.items())
+        homes = [(topology.risks.of([name]), own) for name, own in by_home.items()]
         return need_by_home(bandwidth_bps, homes, is_even=sources.is_even)
 
-    def _find_sharers(self, sources: Sources) -> tuple[Amounts, Flags]:
-        """By home and table, the number of homes that share the traffic if this is one of them, and else 0.
+    def short_tables(self, routing: Routing, bandwidth_bps: float) -> list[int]:
+        """The tables in whose own state a routing fails to serve its pair, in no particular order."""
+        cuts, tables = self.cuts, self.cuts.irregular(routing)
+        if not self._serves(routing.normal, bandwidth_bps, NORMAL):
+            tables = set(range(cuts.count))
+        elif sources := self._sources(routing.normal):
+            tables |= cuts.of(tuple(self.topology.arcs_of(sources.names)))
+        return [table for table in tables if not self._serves(cuts.in_table(routing, table), bandwidth_bps, table)]
 
-        With them comes whether the pair depends on that home there. With none up, it is short at all of them.
-        """
-        entering = [sources.entering(down) for down in self.down_by_table]
-        sharers = np.array([[len(own) * (name in own) for own in entering] for name in sources.names], dtype=np.int64)
-        return sharers, (sharers > 0) | ~sharers.any(0)
+    def _serves(self, live: Reservations, bandwidth_bps: float, table: int) -> bool:
+        if self._has_sources:
+            return self.topology.serves(live, bandwidth_bps, self.down_by_table[table])
+        return sum([bps for _, bps in live]) >= bandwidth_bps
 
-    def is_short(self, placement: Placement, bandwidth_bps: float) -> Flags:
-        """For each table, whether a placement fails to serve its pair in that table's own state."""
-        if not (sources := self._sources(placement.routes)):
-            return np.asarray(placement.bps.sum(0) < bandwidth_bps)
-        sharers, is_needed = self._sharers(sources)
-        homes = [self.topology.hops[route[0]].site for route in placement.routes]
-        reserved = np.array([[home == name for home in homes] for name in sources.names], np.int64) @ placement.bps
-        return np.asarray((is_needed & (reserved * sharers < bandwidth_bps)).any(0))
-
-    def unchanged(self, reservations: Reservations) -> Placement:
-        """The placement that has these reservations in every table that leaves them alive."""
-        rows = [bps * self.alive(route) for route, bps in reservations]
-        return Placement(tuple([route for route, _ in reservations]), np.array(rows))
-
-    def load(self, reservations: Reservations, bandwidth_bps: int) -> tuple[list[int], Vector]:
-        """The arcs of a pair that has these reservations in every table, and its load by arc and table."""
-        arcs = list(dict.fromkeys([arc for route, _ in reservations for arc in route]))
-        by_route = np.array([[bps * (arc in route) for route, bps in reservations] for arc in arcs], np.float64)
-        load = by_route @ np.array([self.alive(route) for route, _ in reservations])
-        for arc in self.topology.limited_exits.intersection(arcs):
-            load[arcs.index(arc)] = load[arcs.index(arc)].clip(max=bandwidth_bps)
-        return arcs, load
-
-    def loss(self, reservations: Reservations, bandwidth_bps: float, *, both_ways: bool = False) -> Vector:
+    def loss(self, reservations: Reservations, bandwidth_bps: float, both_ways: bool = False) -> vec[float]:
         """The loss of a pair that has these reservations in every table, perhaps with its symmetric way back."""
-        if self.topology.sources_by_arc and reservations:
-            back = (tuple((reverse(route), bps) for route, bps in reservations),) if both_ways else ()
-            return self._loss_by_homes((reservations, *back), bandwidth_bps)
-        if all(bps >= bandwidth_bps for _, bps in reservations):
-            return self._loss_of_copies(tuple(route for route, _ in reservations))
-        return self._certifier.loss_by_table([self._need(reservations, bandwidth_bps)])
-
-    def _find_loss_by_homes(self, ways: tuple[Reservations, ...], bandwidth_bps: float) -> Vector:
-        loss = self._certifier.loss_by_table(self._need(own, bandwidth_bps) for own in ways)
-        for own in ways:
-            loss = np.where(self.is_short(self.unchanged(own), bandwidth_bps), self.table_probability, loss)
-        return loss
-
-    def demand_loss(self, demand: Demand, placements: Sequence[Placement]) -> Vector:
-        """The loss of a demand, over all of its pairs jointly."""
-        placed = list(zip(demand.pairs, placements, strict=True))
-
-        def loss_with(table: int) -> Vector:
-            return self._certifier.loss_by_table(
-                self._need(p.in_table(table), pair.bandwidth_bps) for pair, p in placed
-            )
-
-        loss = loss_with(NORMAL).copy()
-        for table in {table for placement in placements for table in self.changed_tables(placement)}:
-            loss[table] = loss_with(table)[table]
-        for pair, placement in placed if self.topology.sources_by_arc else ():
-            loss = np.where(self.is_short(placement, pair.bandwidth_bps), self.table_probability, loss)
-        return loss
-
-    def changed_tables(self, placement: Placement) -> list[int]:
-        """The tables in which a placement holds anything other than what survives of its normal reservations."""
-        unchanged = placement.bps[:, :1] * np.array([self.alive(route) for route in placement.routes]).reshape(
-            placement.bps.shape
+        if not reservations:
+            return self.table_probability
+        are_copies = not self._has_sources and all(bps >= bandwidth_bps for _, bps in reservations)
+        if are_copies and len(reservations) == 1:
+            return self._odds.by_table(self._odds.any_fails(self._risks(reservations[0][0])))
+        key: object = (
+            tuple([route for route, _ in reservations]) if are_copies else (reservations, bandwidth_bps, both_ways)
         )
-        tables: list[int] = np.flatnonzero((placement.bps != unchanged).any(0)).tolist()
-        return tables
+        if key not in self._known:
+            if len(self._known) >= self._most_known:
+                self._known.clear()
+            ways = [reservations]
+            if both_ways and self._has_sources:
+                ways.append(tuple([(reverse(route), bps) for route, bps in reservations]))
+            loss = self._certifier.loss_by_table([self._need(own, bandwidth_bps) for own in ways])[:]
+            for own in ways:
+                self._write_off(loss, Routing(own, {}), bandwidth_bps)
+            self._known[key] = loss
+        return self._known[key]
 
-    def routing(self, placement: Placement) -> Routing:
-        return Routing(placement.normal, {table: placement.in_table(table) for table in self.changed_tables(placement)})
+    def _write_off(self, loss: vec[float], routing: Routing, bandwidth_bps: float) -> None:
+        """Count all of each table as lost in whose own state the pair is short, whichever of its homes are down."""
+        for table in self.short_tables(routing, bandwidth_bps) if self._has_sources else []:
+            loss[table] = self.table_probability[table]
 
-    def chosen(self, options: Sequence[Reservations], choice: NDArray[np.intp]) -> Placement:
-        """The placement that has `options[choice[table]]` in each table."""
-        bps_by_route: dict[Route, Amounts] = {}
-        for number in dict.fromkeys(choice.tolist()):
-            for route, bps in options[number]:
-                if (used := (choice == number) & self.alive(route)).any():
-                    bps_by_route[route] = bps_by_route.get(route, 0) + bps * used
-        return Placement(tuple(bps_by_route), np.array(list(bps_by_route.values()), np.int64).reshape(-1, len(choice)))
+    def demand_loss(self, demand: Demand, routings: tuple[Routing, ...]) -> vec[float]:
+        """The loss of a demand, over all of its pairs jointly."""
+        sizes_bps = [float(pair.bandwidth_bps) for pair in demand.pairs]
+        loss, known = self._joint_loss([each.normal for each in routings], sizes_bps)[:], dict[object, vec[float]]()
+        for table in {table for routing in routings for table in routing.changes}:
+            held = [self.cuts.in_table(routing, table) for routing in routings]
+            if (key := tuple(held)) not in known:
+                known[key] = self._joint_loss(held, sizes_bps)
+            loss[table] = known[key][table]
+        for index, routing in enumerate(routings):
+            self._write_off(loss, routing, sizes_bps[index])
+        return loss
 
-    def placement(self, routing: Routing) -> Placement:
-        number_by_option, choice = {routing.normal: 0}, np.zeros(len(self.down_by_table), dtype=np.intp)
-        for table, reservations in routing.changes.items():
-            choice[table] = number_by_option.setdefault(reservations, len(number_by_option))
-        return self.chosen(list(number_by_option), choice)
+    def _joint_loss(self, held: list[Reservations], sizes_bps: list[float]) -> vec[float]:
+        if len(held) == 1:
+            return self.loss(held[0], sizes_bps[0])
+        return self._certifier.loss_by_table([self._need(own, sizes_bps[index]) for index, own in enumerate(held)])
 
     def allowance(self, demand: Demand) -> float:
         """The most that a demand's loss may add up to, if it is to meet its target."""
         target = demand.required_availability
-        return 1 - target - self._certifier.uncovered + (_SLACK if target < 1 else 0)
+        return 1 - target - self._certifier.uncovered + (_SLACK if target < 1 else 0.0)
 
-    def availability(self, loss: Vector) -> float:
-        return availability_from(float(loss.sum()) + self._certifier.uncovered)
+    def availability(self, loss: float) -> float:
+        return availability_from(loss + self._certifier.uncovered)

@@ -1,6 +1,7 @@
 """The room that is left in each low-latency queue, in each table and at each time."""
 
 import bisect
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 
@@ -10,22 +11,28 @@ from wanloom.model.demand import Window
 from wanloom.model.queueing import Bucket
 from wanloom.planner.paths.queue_load import queue_sizes, queued_by_arc
 from wanloom.planner.paths.topology import Amounts, Topology
-from wanloom.planner.state.loss_model import Placement
 from wanloom.planner.state.residual_capacity import ResidualCapacity
+from wanloom.planner.state.routing import Routing, TableCuts
 
 QueueLoad = Mapping[int, Amounts]
 """For some arcs, the bits in their queue by table."""
 
 
-def queue_load(topology: Topology, buckets: Sequence[Bucket], placements: Iterable[Placement]) -> QueueLoad:
-    """The bits that the placements of pairs with these buckets put in queues."""
-    load: dict[int, Amounts] = {}
-    for bucket, placement in zip(buckets, placements, strict=False):
-        for route, by_table in zip(placement.routes, placement.bps, strict=True):
-            for bps in set(by_table.tolist()):
-                for arc, bits in queued_by_arc(topology, [bucket], [((route, bps),)]).items():
-                    load[arc] = load.get(arc, 0) + bits * (by_table == bps)
-    return load
+def queue_load(
+    topology: Topology, cuts: TableCuts, buckets: Sequence[Bucket], routings: Iterable[Routing]
+) -> QueueLoad:
+    """The bits that the routings of pairs with these buckets put in queues."""
+    load: dict[int, Amounts] = defaultdict(lambda: np.zeros(cuts.count, np.int64))
+    for bucket, routing in zip(buckets, routings, strict=False):
+        normal = queued_by_arc(topology, [bucket], [routing.normal])
+        for arc, bits in normal.items():
+            load[arc] += bits
+        for table in cuts.irregular(routing):
+            rise = queued_by_arc(topology, [bucket], [cuts.in_table(routing, table)])
+            rise.subtract(normal)
+            for arc, bits in rise.items():
+                load[arc][table] += bits
+    return dict(load)
 
 
 class QueueRoom:
@@ -49,7 +56,8 @@ class QueueRoom:
         """By period, arc and table. The residual capacity keeps a period for every window that is reserved."""
         times = self._residual.times
         if self._free_bits is None:
-            self._free_bits = np.broadcast_to(self.size_bits[:, None], self._residual.free_bps.shape).copy()
+            shape = len(times), len(self.size_bits), self._residual.table_count
+            self._free_bits = np.broadcast_to(self.size_bits[:, None], shape).copy()
         elif times != self._times:
             self._free_bits = self._free_bits[[bisect.bisect_right(self._times, time) - 1 for time in times]]
         self._times = times

@@ -1,160 +1,174 @@
-"""Residual capacity: what is unreserved on each link direction, in each table and at each time, and its price."""
+"""Residual capacity: what is unreserved on each link direction, in each table and at each time."""
 
 import bisect
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from librt.vecs import vec
+from mypy_extensions import i64
 
-from wanloom.model.certificates.availability import Vector
 from wanloom.model.demand import Window
-from wanloom.model.plan import NORMAL
-from wanloom.planner.paths.topology import Amounts, Weights
-from wanloom.planner.state.loss_model import Placement
+from wanloom.planner.paths.graph import Route, Weights
+from wanloom.planner.paths.topology import Amounts, Reservations
+from wanloom.planner.state.arc_capacity import ArcCapacity
+from wanloom.planner.state.room import Room
+from wanloom.planner.state.routing import Routing, TableCuts
+from wanloom.vectors import filled_ints, floats, ints
 
 MAX_CELLS = 2**26
-"""The limit on periods times arcs times tables: half a gigabyte.
+"""The limit on periods times arcs times tables: half a gigabyte, if every table differed on every arc.
 
 Past it, windows are widened to the periods that exist.
 """
-_STEEPNESS = 4.0
-_TABLE_STEEPNESS = 8.0  # For what a table uses beyond the normal load.
-_TABLE_WEIGHT = 2.0  # Of all failover tables together, next to the normal one.
-_FLAT_TABLE_WEIGHT = 0.05
-
-
-class Prices(NamedTuple):
-    """The price of one bit a second: `in_table[arc, table]`, and `by_arc`, its sum over all tables."""
-
-    in_table: NDArray[np.float32]
-    by_arc: Vector
-
-
-class Room(NamedTuple):
-    """The capacity that is free through all of one window, as `free_bps[arc, table]`, with its prices.
-
-    It is valid until the residual capacity changes or is asked again.
-    """
-
-    free_bps: Amounts
-    prices: Prices
 
 
 class ResidualCapacity:
-    """Unreserved capacity and its price, by link direction, table and period.
+    """Unreserved capacity, by link direction, table and period. A period lasts from its entry in `times` to the next.
 
-    The capacity is `free_bps[period, arc, table]`. A period lasts from its entry in `times` until the next.
+    An arc stores only the tables in which it differs from normal.
     """
 
-    def __init__(self, capacity_bps: Amounts, table_count: int, metric: Weights) -> None:
+    def __init__(self, capacity_bps: Amounts, cuts: TableCuts, metric: Weights) -> None:
         self.capacity_bps = capacity_bps
+        self.table_count = cuts.count
         self.times = [-math.inf]
-        self.free_bps = np.repeat(capacity_bps[None, :, None], table_count, axis=2)
-        self._scale = np.maximum(capacity_bps, 1)[:, None].astype(np.float32)
-        self._base_price = self._scale.max(initial=1) / self._scale * np.array(metric, np.float32)[:, None]
-        self._weight_by_table = np.full(table_count, _TABLE_WEIGHT / table_count, np.float32)
-        self._weight_by_table[NORMAL] = 1
-        shape = self.free_bps.shape[1:]
-        self._room = Room(np.empty(shape, np.int64), Prices(np.empty(shape, np.float32), np.empty(len(capacity_bps))))
-        self._room_periods: slice | None = None
-        self._stale_arcs: set[int] = set()
+        self._cuts = cuts
+        self._arcs = [ArcCapacity(bps) for bps in ints(capacity_bps)]
+        self._room = Room(ints(capacity_bps), floats(metric), cuts.count)
+        self._room_span = (0, 0)
+        self._is_stale = vec[bool]([False] * len(self._arcs))
 
     def open(self, windows: Iterable[Window]) -> None:
         """Start periods where these windows start and end, as far as memory allows."""
-        self.open_at(time for window in windows for time in window)
+        self.open_at([time for window in windows for time in window])
 
     def open_at(self, times: Iterable[float]) -> None:
         fresh = sorted(set(times).difference(self.times, [math.inf]))
-        room = MAX_CELLS // max(self.free_bps[0].size, 1) - len(self.times)
+        room = MAX_CELLS // max(len(self._arcs) * self.table_count, 1) - len(self.times)
         if fresh and room > 0:
-            self._set_times(sorted([*self.times, *fresh[:: math.ceil(len(fresh) / room)]]))
+            self._set_times(sorted(self.times + fresh[:: math.ceil(len(fresh) / room)]))
 
     def close_all_but(self, windows: Iterable[Window]) -> None:
         """Join the periods that none of these windows, which are all that is reserved, tells apart."""
-        needed = {-math.inf, *(time for window in windows for time in window)}
-        self._set_times([time for time in self.times if time in needed])
+        needed = {time for window in windows for time in window}
+        self._set_times([time for time in self.times if time in needed or time == -math.inf])
 
     def _set_times(self, times: list[float]) -> None:
         if times != self.times:
-            self.free_bps = self.free_bps[[bisect.bisect_right(self.times, time) - 1 for time in times]]
-            self.times, self._room_periods = times, None
+            origins = ints([bisect.bisect_right(self.times, time) - 1 for time in times])
+            for arc in self._arcs:
+                arc.redivide(origins)
+            self.times, self._room_span = times, (0, 0)
+
+    def span(self, window: Window) -> tuple[int, int]:
+        """The first period of a window, and the one after its last."""
+        if len(self.times) == 1:
+            return 0, 1
+        return bisect.bisect_right(self.times, window.start) - 1, bisect.bisect_left(self.times, window.end)
 
     def periods(self, window: Window) -> slice:
-        return slice(bisect.bisect_right(self.times, window.start) - 1, bisect.bisect_left(self.times, window.end))
+        first, end = self.span(window)
+        return slice(first, end)
 
     def widened(self, window: Window) -> Window:
         """The window, widened to whole periods."""
-        periods = self.periods(window)
-        return Window(
-            self.times[periods.start], self.times[periods.stop] if periods.stop < len(self.times) else math.inf
-        )
+        first, end = self.span(window)
+        start, stop = self.times[first], self.times[end] if end < len(self.times) else math.inf
+        return window if start == window.start and stop == window.end else Window(start, stop)
 
     def busiest_periods(self, windows: Iterable[Window], most: int | None = None) -> list[int]:
         """The periods at which the overlap of these windows peaks, or just `most` of those.
 
         Every other period holds only windows that one of the peaks holds too.
         """
-        spans = [self.periods(window) for window in windows]
-        starts, last_periods, busiest, is_rising = {s.start for s in spans}, {s.stop - 1 for s in spans}, [], False
+        spans = [self.span(window) for window in windows]
+        starts, last_periods = {first for first, _ in spans}, {end - 1 for _, end in spans}
+        busiest, is_rising = [], False
         for period in sorted(starts | last_periods):
-            is_rising |= period in starts
+            is_rising = is_rising or period in starts
             if is_rising and period in last_periods:
                 busiest.append(period)
                 is_rising = False
         return busiest[:: math.ceil(len(busiest) / most) or 1] if most else busiest
 
-    def reserve(self, placements: Iterable[Placement], window: Window, sign: int = 1) -> None:
-        periods = self.periods(window)
-        for placement in placements:
-            for route, bps in zip(placement.routes, sign * placement.bps, strict=True):
-                self.free_bps[periods, route] -= bps
-                self._stale_arcs.update(route)
+    def reserve(self, routings: Iterable[Routing], window: Window, sign: int = 1) -> None:
+        first, end = self.span(window)
+        for routing in routings:
+            for route, bps in routing.normal:
+                for arc in route:
+                    self._arcs[arc].reserve(sign * bps, first, end)
+                    self._is_stale[arc] = True
+                for table in self._cuts.of(route):
+                    if table not in routing.changes:
+                        self._reserve_in(table, route, -sign * bps, first, end)
+            for table, instead in routing.changes.items():
+                self._exchange_in(table, routing.normal, instead, sign, first, end)
 
-    def release(self, placements: Iterable[Placement], window: Window) -> None:
-        self.reserve(placements, window, -1)
+    def release(self, routings: Iterable[Routing], window: Window) -> None:
+        self.reserve(routings, window, -1)
 
-    def free_on(self, arcs: Iterable[int], window: Window) -> Amounts:
-        """By arc and table, the least that is free in the window."""
-        return _least(self.free_bps[self.periods(window), list(arcs)])
+    def exchange(self, old: tuple[Routing, ...], new: tuple[Routing, ...], window: Window) -> None:
+        """Release the old routings and reserve the new. Where only tables change, only those are touched."""
+        if [each.normal for each in old] != [each.normal for each in new]:
+            self.release(old, window)
+            self.reserve(new, window)
+            return
+        first, end = self.span(window)
+        for before, after in zip(old, new, strict=True):
+            for table in before.changes | after.changes:
+                if before.changes.get(table) is not after.changes.get(table):
+                    held = self._cuts.in_table(before, table)
+                    self._exchange_in(table, held, self._cuts.in_table(after, table), 1, first, end)
 
-    def free_in(self, table: int, window: Window) -> Amounts:
-        """By arc, the least that is free in that table in the window."""
-        return _least(self.free_bps[self.periods(window), :, table]).copy()
+    def _exchange_in(self, table: i64, old: Reservations, new: Reservations, sign: i64, first: i64, end: i64) -> None:
+        for each in old:
+            if each not in new:
+                self._reserve_in(table, each[0], -sign * each[1], first, end)
+        for each in new:
+            if each not in old:
+                self._reserve_in(table, each[0], sign * each[1], first, end)
+
+    def _reserve_in(self, table: i64, route: Route, bps: i64, first: i64, end: i64) -> None:
+        for arc in route:
+            self._arcs[arc].reserve_in(table, bps, first, end)
+            self._is_stale[arc] = True
+
+    def free_on(self, arc: int, window: Window) -> vec[i64]:
+        """By table, the least that is free on an arc in the window."""
+        first, end = self.span(window)
+        return self._arcs[arc].by_table(self.table_count, first, end)
+
+    def overfull(self, arc: int, window: Window) -> list[int]:
+        """The tables in which an arc is reserved above its capacity at some time in the window."""
+        first, end = self.span(window)
+        own = self._arcs[arc]
+        if own.least(first, end) < 0:
+            by_table = own.by_table(self.table_count, first, end)
+            return [table for table in range(len(by_table)) if by_table[table] < 0]
+        by_cell = own.least_by_cell(first, end)
+        return [own.tables[cell] for cell in range(len(by_cell)) if by_cell[cell] < 0]
+
+    def free_normally(self, arc: int, window: Window) -> int:
+        first, end = self.span(window)
+        return self._arcs[arc].least(first, end)
+
+    def free_in(self, table: int) -> Amounts:
+        """By period and arc, what is free in a table."""
+        arcs = len(self._arcs)
+        found = filled_ints(0, len(self.times) * arcs)
+        for arc, own in enumerate(self._arcs):
+            for period in range(len(self.times)):
+                found[period * arcs + arc] = own.in_table(table, period)
+        return np.array(found, np.int64).reshape(len(self.times), arcs)
 
     def room(self, window: Window) -> Room:
-        """The free capacity in a window, with prices.
-
-        They climb steeply as an arc fills, which keeps room where it is scarce.
-        """
-        periods = self.periods(window)
-        if periods != self._room_periods or self._stale_arcs:
-            arcs = np.array(list(self._stale_arcs)) if periods == self._room_periods else slice(None)
-            self._room.free_bps[arcs] = free = _least(self.free_bps[periods, arcs])
-            # In place and in single precision, as this runs for every demand.
-            used = free.astype(np.float32).clip(min=0)
-            used *= -1 / self._scale[arcs]
-            used += 1
-            prices = (used - used[:, :1]).clip(min=0)
-            prices *= _TABLE_STEEPNESS / _STEEPNESS
-            prices += used
-            prices *= _STEEPNESS
-            np.exp(prices, out=prices)
-            prices *= self._weight_by_table
-            prices *= self._base_price[arcs]
-            self._room.prices.in_table[arcs], self._room.prices.by_arc[arcs] = prices, prices.sum(1)
-            self._room_periods = periods
-            self._stale_arcs.clear()
+        """The free capacity in a window, with prices. It is valid until this changes or is asked again."""
+        first, end = self.span(window)
+        is_elsewhere, is_stale = first != self._room_span[0] or end != self._room_span[1], self._is_stale
+        for arc in range(len(is_stale)):
+            if is_stale[arc] or is_elsewhere:
+                self._room.update(arc, self._arcs[arc], first, end)
+                is_stale[arc] = False
+        self._room_span = first, end
         return self._room
-
-    def flat_prices(self, by_arc: Vector) -> Prices:
-        """Prices that ignore how full an arc is, and fall almost wholly on normal reservations."""
-        weights = np.full(len(self._weight_by_table), _FLAT_TABLE_WEIGHT / len(self._weight_by_table))
-        weights[NORMAL] = 1
-        return Prices(np.outer(by_arc, weights).astype(np.float32), by_arc * weights.sum())
-
-
-def _least(by_period: Amounts) -> Amounts:
-    least: Amounts = by_period[0] if len(by_period) == 1 else by_period.min(0)
-    return least

@@ -11,10 +11,11 @@ from wanloom.model.demand import Demand
 from wanloom.model.plan import pair_keys
 from wanloom.planner.paths.backups import find_detours, pair_routes
 from wanloom.planner.state.failover_tables import Down, single_failures
-from wanloom.planner.state.loss_model import LossModel, Placement
+from wanloom.planner.state.loss_model import LossModel
+from wanloom.planner.state.routing import Routing, routes_of
 from wanloom.planner.state.rule_counts import Counted, RoutedPair, RuleCounts
 
-Placed = tuple[Demand, Sequence[Placement]]
+Placed = tuple[Demand, Sequence[Routing]]
 
 
 class RuleBudget:
@@ -85,12 +86,12 @@ class RuleBudget:
         above = self.counts.above_limits()
         return {site: count for site, count in above.items() if count > self._tolerated.get(site, 0)}
 
-    def _routed(self, demand: Demand, placements: Sequence[Placement]) -> list[RoutedPair]:
-        topology, routings = self._loss_model.topology, list(map(self._loss_model.routing, placements))
+    def _routed(self, demand: Demand, routings: Sequence[Routing]) -> list[RoutedPair]:
+        topology = self._loss_model.topology
         known = self._completed.get(demand.id, demand)
         if not all(pair.match and pair.dst_attachment for pair in known.pairs):
             (known,) = complete_demands(topology.network, [demand.asked()])
-        own = pair_routes(topology, demand, [each.routes for each in routings])
+        own = pair_routes(topology, demand, list(map(routes_of, routings)))
         return list(map(RoutedPair, pair_keys(demand), known.pairs, routings, find_detours(topology, (own, None))))
 
 

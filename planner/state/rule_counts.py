@@ -24,9 +24,10 @@ from wanloom.model.sites import Home
 from wanloom.model.slots import SLOTS, apportion
 from wanloom.planner.paths.backups import Vias
 from wanloom.planner.paths.ends import Ends
-from wanloom.planner.paths.topology import Route, Topology
+from wanloom.planner.paths.graph import Route
+from wanloom.planner.paths.topology import Topology
 from wanloom.planner.state.failover_tables import Down
-from wanloom.planner.state.loss_model import Routing
+from wanloom.planner.state.routing import Routing
 
 _FLOWS_OF_EVERY_SWITCH = 4  # The entry flow, and what three of the tables do on a miss.
 _FLOWS_FOR_A_BROKER = 3  # Beside one for each link: reflect an echo, hand over a frame, and drop one from a site.

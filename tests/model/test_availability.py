@@ -6,7 +6,7 @@ import wanloom
 from tests import reference
 from tests.generators import foreign_plan, seeds
 from tests.support import demand, link, network
-from wanloom.model.certificates import availability, conditions, risks
+from wanloom.model.certificates import availability, risks
 
 
 @pytest.mark.parametrize("seed", seeds(60, quick=10))
@@ -46,11 +46,3 @@ def test_a_demand_with_many_protected_pairs_gets_a_tight_certificate():
     asked = wanloom.Demand(id="d", required_availability=0.998, pairs=pairs)
     (planned,) = wanloom.plan(network(*links), [asked], recovery="none").demands
     assert planned.availability == pytest.approx(math.pow(1 - p * p, count), abs=1e-13)
-
-
-def test_a_certifier_that_sees_ever_new_splits_stops_growing():
-    certifier = availability.Certifier(risks.Risks(network(link("A", "B"), link("A", "C"))), [set()])
-    for bps in range(1, 3000):
-        (loss,) = certifier.loss_by_table([conditions.need_of(3000, [(1, bps), (2, 3000 - bps)])])
-        assert loss == pytest.approx(1 - 0.999**2)
-    assert len(certifier._loss_by_needs) <= 1000

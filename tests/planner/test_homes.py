@@ -1,7 +1,6 @@
 """Planning where switches, sites and homes fail."""
 
 import random
-from unittest import mock
 
 import pytest
 
@@ -10,10 +9,8 @@ from tests import reference
 from tests.generators import random_demands, random_homed_network, require_true_promises, seeds, with_path_rules
 from tests.homed import dual_homed
 from tests.support import SHARED, as_json, demand, link, load, needs_shared, network, require_independent_check
-from wanloom.formats.planes import divide_into_planes
 from wanloom.model.plan import PairKey
 from wanloom.model.rates import is_served, pair_rates
-from wanloom.planner.paths import cuts, topology
 
 CHOICES = [
     {},
@@ -149,21 +146,3 @@ def test_a_switch_whose_home_is_down_is_ready_for_its_repair():
     plan, down = wanloom.plan(dual_homed(), [demand("d", "B", "A", 6, 0.9999)]), frozenset(["lan@B2"])
     rates = pair_rates(plan, PairKey("d", 0), plan.active_table(down), down, "B2")
     assert (rates.reserved_bps, plan.tunnels[rates.fallback].sites) == ({}, ("B2", "A2"))
-
-
-def test_remembered_cuts_save_searches_in_a_full_network_and_change_no_plan(monkeypatch):
-    ring = network(*(link(a, b) for a, b in ("AB", "BC", "CD", "DA")))
-    wan, chance = divide_into_planes(ring, 2).network, random.Random(1)
-    asked = [
-        demand(f"d{index}", *chance.sample("ABCD", 2), chance.randint(2, 5), chance.choice([0.99, 0.9999]))
-        for index in range(16)
-    ]
-    found = []
-    for remembered in (cuts._REMEMBERED, 0):
-        monkeypatch.setattr(cuts, "_REMEMBERED", remembered)
-        with mock.patch.object(topology, "_grow", wraps=topology._grow) as searches:
-            found.append((wanloom.plan(wan, asked, workers=1), searches.call_count))
-    (plan, few), (same, many) = found
-    assert as_json(plan) == as_json(same)
-    assert few < many
-    assert {each.admitted for each in plan.demands} == {True, False}

@@ -73,7 +73,8 @@ def test_any_sequence_of_calls_keeps_every_promise(seed):
     for name in held:
         planner.release(name)
     residual = planner._admitted.residual
-    assert (len(residual.times), (residual.free_bps == residual.capacity_bps[:, None]).all()) == (1, True)
+    assert len(residual.times) == 1
+    assert all((residual.free_in(table) == residual.capacity_bps).all() for table in range(residual.table_count))
 
 
 @pytest.mark.slow

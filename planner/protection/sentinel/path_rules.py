@@ -7,8 +7,9 @@ import numpy as np
 from wanloom.planner.paths.path_rules import fits_slots, is_whole
 from wanloom.planner.paths.queue_load import queued_by_arc
 from wanloom.planner.paths.topology import Amounts, Topology
+from wanloom.planner.protection.claims import ByPair, Claim, Shortfall
 from wanloom.planner.protection.routed_demands import RoutedDemand
-from wanloom.planner.protection.table_room import ByPair, Claim, Shortfall, TableRoom
+from wanloom.planner.protection.table_room import TableRoom
 from wanloom.planner.state.failover_tables import Down
 
 

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from wanloom.model.certificates.availability import Vector
-from wanloom.planner.paths.topology import Amounts, Flags, Route
+from wanloom.planner.paths.graph import Route
+from wanloom.planner.paths.topology import Amounts, Flags
 from wanloom.planner.state.crossings import Crossings
 
 SURVIVES = -1

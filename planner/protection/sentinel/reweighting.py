@@ -16,16 +16,18 @@ from wanloom.planner.compute.deadline import Deadline
 from wanloom.planner.options import Recovery
 from wanloom.planner.paths.backups import Backups, ProtectedHop, can_have_backup, detour, rests
 from wanloom.planner.paths.ends import Ends
-from wanloom.planner.paths.topology import Amounts, Flags, Reservations, Route, Topology
-from wanloom.planner.placement.splitting import whole_bps
+from wanloom.planner.paths.graph import Route, Weights
+from wanloom.planner.paths.topology import Amounts, Flags, Reservations, Topology
+from wanloom.planner.placement.protected_splits import whole_bps
+from wanloom.planner.protection.claims import ByPair, RecoveredTable
 from wanloom.planner.protection.routed_demands import RoutedDemands, packed
 from wanloom.planner.protection.sentinel import programs
 from wanloom.planner.protection.sentinel.approximation import approximate
 from wanloom.planner.protection.sentinel.path_rules import served_whole
 from wanloom.planner.protection.sentinel.problem import SURVIVES, CandidatePath, ReweightingProblem
-from wanloom.planner.protection.table_room import ByPair, RecoveredTable
 from wanloom.planner.state.crossings import Crossings, highest_utilisation
 from wanloom.planner.state.failover_tables import Down
+from wanloom.vectors import floats
 
 _BACKUPS_BY_LOAD = 4
 _LOAD_COST = 4.0  # In average links, of a full link.
@@ -200,7 +202,7 @@ class _CandidateBackups:
     def __init__(self, topology: Topology, dead: frozenset[int], utilisation: Vector) -> None:
         self._topology = topology
         self._dead = dead
-        self._by_load: list[float] = (topology.length + _LOAD_COST * utilisation**2).tolist()
+        self._by_load = floats(np.array(topology.length) + _LOAD_COST * utilisation**2)
         self._found: dict[ProtectedHop, list[Route]] = {}
 
     def of(self, ends: Ends, route: Route, hop: int) -> list[Route]:
@@ -225,8 +227,8 @@ class _CandidateBackups:
         rest = rests(self._topology, victim.ends, victim.route)[victim.hop]
         return can_have_backup(self._topology, rest) and via in self._found[rest]
 
-    def _search(self, find: Callable[[list[float]], Route | None], blocked: frozenset[int]) -> list[Route]:
-        weights, lengths, found = list(self._by_load), list(self._topology.length), []
+    def _search(self, find: Callable[[Weights], Route | None], blocked: frozenset[int]) -> list[Route]:
+        weights, lengths, found = self._by_load[:], self._topology.length[:], []
         for arc in blocked:
             weights[arc] = lengths[arc] = np.inf
         for attempt in range(1 + _BACKUPS_BY_LOAD):

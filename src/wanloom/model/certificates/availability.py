@@ -9,12 +9,15 @@ from collections.abc import Callable, Iterable, Sequence, Set
 from functools import cache
 
 import numpy as np
+from librt.vecs import vec
 from numpy.typing import NDArray
 
 from wanloom.model.certificates.conditions import Need, Needs, need_by_home
-from wanloom.model.certificates.diagrams import Diagram, Shape
-from wanloom.model.certificates.risks import Risks, bits, split_by_table
+from wanloom.model.certificates.diagrams import UNMET, Diagram, Shape
+from wanloom.model.certificates.odds import CaseOdds
+from wanloom.model.certificates.risks import Risks, split_by_table
 from wanloom.model.plan import NORMAL, PairKey, Plan, PlannedDemand, pair_keys
+from wanloom.vectors import floats, total
 
 Vector = NDArray[np.float64]
 
@@ -22,7 +25,6 @@ MAX_STEPS = 3000
 """The most conditioning steps for one exact answer. A demand that needs more gets a bound."""
 DIGITS = 14
 """Decimals of a certificate. Rounding there removes the noise of floating point, so 1 - 0.001 meets 99.9%."""
-_MAX_CACHED_NUMBERS = 20_000_000
 
 
 def availability_from(loss: float) -> float:
@@ -36,68 +38,31 @@ class Certifier:
     def __init__(self, risks: Risks, down_by_table: Sequence[Set[str]]) -> None:
         cases, self.uncovered = split_by_table(risks, down_by_table)
         self.risks = risks
-        self._table_count = len(down_by_table)
-        self._table = np.array([case.table for case in cases], dtype=np.intp)
-        self._weight = np.array([case.probability for case in cases])
+        self.odds = CaseOdds(risks.probability, cases, len(down_by_table))
         self.possible_tables = frozenset(case.table for case in cases)
         """The tables that are active with some probability. No loss comes from any other."""
-        with np.errstate(divide="ignore"):
-            log_holds = np.log1p(-np.array(risks.probability))
-        self._log_holds = np.repeat(log_holds[:, None], len(cases), axis=1)
-        for index, case in enumerate(cases):
-            self._log_holds[list(bits(case.held)), index] = 0
-            self._log_holds[list(bits(case.failed)), index] = -np.inf
         self._possible = sum(1 << risk for risk, probability in enumerate(risks.probability) if probability)
-        self._never, self._always = np.zeros(len(cases)), np.ones(len(cases))
-        self._odds_by_mask: dict[int, tuple[Vector, Vector]] = {}
-        self._loss_by_needs: dict[Needs, Vector] = {}
-        # Splits seldom repeat, so a planner that runs for months would never stop collecting them.
-        self._most_needs = max(1000, 2 * len(risks.links) ** 2)
 
-    def loss_by_table(self, needs: Iterable[Need]) -> Vector:
+    def loss_by_table(self, needs: Iterable[Need]) -> vec[float]:
         """For each table, an upper bound on the probability that it is active and one of `needs` is not met."""
-        key = frozenset(needs)
-        if key not in self._loss_by_needs:
-            if len(self._loss_by_needs) >= self._most_needs:
-                self._loss_by_needs.clear()
-            if (len(self._loss_by_needs) + 2 * len(self._odds_by_mask)) * len(self._weight) > _MAX_CACHED_NUMBERS:
-                self._loss_by_needs.clear()
-                self._odds_by_mask.clear()
-            by_case = self._weight * self._bound(key)
-            self._loss_by_needs[key] = np.bincount(self._table, by_case, self._table_count).astype(np.float64)
-        return self._loss_by_needs[key]
+        return self.odds.by_table(self._bound(frozenset(needs)))
 
-    def _bound(self, needs: Needs) -> Vector:
+    def _bound(self, needs: Needs) -> vec[float]:
         """An upper bound on the loss in each case, exact if that is affordable.
 
         Otherwise it is the better of the union bound and a bound that follows only so many failures.
         """
         shape = Shape(needs, self._possible)
         if exact := shape.diagram(MAX_STEPS):
-            return self._loss(exact, shape.groups)
-        best = self._always
+            return self.odds.unmet(exact, shape.groups)
+        best = np.array(self.odds.unmet(Diagram([], UNMET), ()))
         if len(needs) > 1:
-            best = np.minimum(best, sum(self._bound(frozenset([need])) for need in sorted(needs, key=repr)))
+            best = np.minimum(best, sum(np.array(self._bound(frozenset([need]))) for need in sorted(needs, key=repr)))
         for failures in range(len(self.risks.links)):
             if not (partial := shape.diagram(MAX_STEPS, failures)):
                 break
-            best = np.minimum(best, self._loss(partial, shape.groups))
-        return best
-
-    def _loss(self, diagram: Diagram, groups: Sequence[int]) -> Vector:
-        """The probability of going short in each case."""
-        losses = [self._never, self._always]
-        for tested, if_failed, if_held in diagram.steps:
-            fails, holds = self._odds(sum(map(groups.__getitem__, tested)))
-            losses.append(fails * losses[if_failed] + holds * losses[if_held])
-        return losses[diagram.start]
-
-    def _odds(self, mask: int) -> tuple[Vector, Vector]:
-        """In each case, the probability that any of these risks fails, and that none does."""
-        if mask not in self._odds_by_mask:
-            fails = -np.expm1(self._log_holds.take(list(bits(mask)), 0).sum(0))
-            self._odds_by_mask[mask] = fails, 1 - fails
-        return self._odds_by_mask[mask]
+            best = np.minimum(best, self.odds.unmet(partial, shape.groups))
+        return floats(best)
 
 
 def certify(plan: Plan, risks: Risks | None = None) -> dict[str, float]:
@@ -107,10 +72,10 @@ def certify(plan: Plan, risks: Risks | None = None) -> dict[str, float]:
     def certificate(demand: PlannedDemand) -> float:
         keys = pair_keys(demand)
         pairs = [_needs_of(plan, key, certifier.risks) for key in keys]
-        loss = certifier.loss_by_table(need(NORMAL) for need in pairs).copy()
+        loss = certifier.loss_by_table(need(NORMAL) for need in pairs)
         for table in certifier.possible_tables & {table for key in keys for table in plan.changes_by_pair[key]}:
             loss[table] = certifier.loss_by_table(need(table) for need in pairs)[table]
-        return availability_from(float(loss.sum()) + certifier.uncovered)
+        return availability_from(total(loss) + certifier.uncovered)
 
     return {demand.id: certificate(demand) for demand in plan.demands if demand.admitted}
 

@@ -1,0 +1,110 @@
+"""Arrays of numbers that compiled modules work on without boxing them.
+
+They are librt's `vec`. NumPy reads one without a copy, and `floats` and `ints` copy one from NumPy in one step.
+"""
+
+from collections.abc import Iterable
+
+from librt.vecs import vec
+from mypy_extensions import i64
+
+
+def floats(values: Iterable[float]) -> vec[float]:
+    return vec[float](values)
+
+
+def ints(values: Iterable[int]) -> vec[i64]:
+    return vec[i64](values)
+
+
+def filled(value: float, count: i64) -> vec[float]:
+    return vec[float]([value] * count)
+
+
+def filled_ints(value: i64, count: i64) -> vec[i64]:
+    return vec[i64]([value] * count)
+
+
+def total(values: vec[float]) -> float:
+    found = 0.0
+    for value in values:
+        found += value
+    return found
+
+
+def total_at(values: vec[float], indexes: tuple[int, ...]) -> float:
+    found = 0.0
+    for index in indexes:
+        found += values[index]
+    return found
+
+
+def least_at(values: vec[i64], indexes: tuple[int, ...]) -> i64:
+    found = values[indexes[0]]
+    for index in indexes:
+        if values[index] < found:
+            found = values[index]
+    return found
+
+
+def add_at(values: vec[i64], indexes: tuple[int, ...], amount: i64) -> None:
+    for index in indexes:
+        values[index] += amount
+
+
+def place_in(ascending: vec[i64], value: i64) -> i64:
+    """The index at which a value is, or would be inserted."""
+    low: i64 = 0
+    high: i64 = len(ascending)
+    while low < high:
+        middle = (low + high) >> 1
+        if ascending[middle] < value:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+class Heap:
+    """A priority queue of whole numbers. The least key comes first, and of equal keys the least number."""
+
+    def __init__(self, expected: i64) -> None:
+        self._keys = filled(0.0, expected + 1)
+        self._items = filled_ints(0, expected + 1)
+        self.count: i64 = 0
+
+    @property
+    def least_key(self) -> float:
+        return self._keys[0]
+
+    def push(self, key: float, item: i64) -> None:
+        if self.count == len(self._keys):
+            self._keys, self._items = floats([*self._keys] * 2), ints([*self._items] * 2)
+        keys, items, place = self._keys, self._items, self.count
+        self.count += 1
+        while place:
+            parent = (place - 1) >> 1
+            if keys[parent] < key or (keys[parent] == key and items[parent] <= item):
+                break
+            keys[place], items[place] = keys[parent], items[parent]
+            place = parent
+        keys[place], items[place] = key, item
+
+    def pop(self) -> i64:
+        keys, items = self._keys, self._items
+        self.count -= 1
+        first, count = items[0], self.count
+        key, item = keys[count], items[count]
+        place: i64 = 0
+        while (child := 2 * place + 1) < count:
+            other = child + 1
+            if other < count and (
+                keys[other] < keys[child] or (keys[other] == keys[child] and items[other] < items[child])
+            ):
+                child = other
+            if key < keys[child] or (key == keys[child] and item <= items[child]):
+                break
+            keys[place], items[place] = keys[child], items[child]
+            place = child
+        keys[place], items[place] = key, item
+        return first
