@@ -54,7 +54,7 @@ class PairSearch:
         self._legs = pair.ends.legs(NOTHING_DOWN, pair.bps)
         self._taken = footprint_of(self._topology, pair.partners) if pair.partners else set[str]()
         self._ways: list[Reservations] = []
-        self._choices = TableChoices(loss_model, with_changes=terms.with_changes)
+        self._choices = TableChoices(loss_model, pair.bps, with_changes=terms.with_changes)
         self._found: Placement | None = None
         self._standby: Reservations = ()
         self._first: Reservations = ()

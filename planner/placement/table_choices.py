@@ -18,16 +18,24 @@ from wanloom.planner.state.loss_model import LossModel
 from wanloom.planner.state.routing import Routing
 from wanloom.vectors import Heap, filled, filled_ints, total
 
-_CHANGE_COST: Final = 0.02  # In units of the pair's cheapest route. It keeps tables small.
+# What a change costs, in units of the pair's cheapest route: in one table, and if it were made in all of them.
+_CHANGE_COST: Final = 0.02
+_CHANGES_COST: Final = 1.0
+_MOST_TABLES_CHARGED: Final = 60
+_STANDBY_CHANGES_COST: Final = 0.55
 _PRICE_OF_ANY_LOSS: Final = 1e12
 _ALL_BUT: Final = 1.001
 _MAX_PRICES_TRIED: Final = 6
 
 
 class _Option:
-    """Reservations with their cost and loss in each table. The cost is infinite where they may not be chosen."""
+    """Reservations with their cost and loss in each table. The cost is infinite where they may not be chosen.
 
-    def __init__(self, reservations: Reservations, costs: vec[float], losses: vec[float]) -> None:
+    `change_cost` comes on top where they are a change, which takes rules.
+    """
+
+    def __init__(self, reservations: Reservations, costs: vec[float], losses: vec[float], change_cost: float) -> None:
+        self.change_cost = change_cost
         self.reservations = reservations
         self.costs = costs
         self.losses = losses
@@ -51,13 +59,15 @@ class Placement:
 class TableChoices:
     """One pair's options for its reservations, with their cost and loss in each table, and the choice among them.
 
-    Without `with_changes`, every table keeps the normal option.
+    Without `with_changes`, every table keeps the normal option. A change to standby tunnels is cheap. They are needed
+    in the many tables that mask the pair's own, and there they can have the room of demands with low targets.
     """
 
-    def __init__(self, loss_model: LossModel, *, with_changes: bool) -> None:
+    def __init__(self, loss_model: LossModel, bandwidth_bps: int, *, with_changes: bool) -> None:
         self._cuts = loss_model.cuts
         self._count: i64 = loss_model.cuts.count
-        self._change_cost = _CHANGE_COST + 1 / float(self._count) if with_changes else math.inf
+        self._bandwidth_bps = bandwidth_bps
+        self._with_changes = with_changes
         self._options: list[_Option] = []
         self._number_by_option: dict[Reservations, int] = {}
         self._normals: list[int] = []
@@ -73,11 +83,17 @@ class TableChoices:
 
     def add(self, option: Reservations, costs: vec[float], losses: vec[float]) -> None:
         self._number_by_option[option] = len(self._options)
-        self._options.append(_Option(option, costs, losses))
+        self._options.append(_Option(option, costs, losses, self._change_cost(option)))
         least = self.least_loss
         for table in range(len(costs)):
             if losses[table] < least[table] and costs[table] < math.inf:
                 least[table] = losses[table]
+
+    def _change_cost(self, option: Reservations) -> float:
+        count = float(self._count)
+        if sum([bps for _, bps in option]) >= 2 * self._bandwidth_bps:
+            return _STANDBY_CHANGES_COST / count
+        return _CHANGE_COST * min(1.0, _MOST_TABLES_CHARGED / count) + _CHANGES_COST / count
 
     def allow_normally(self, option: Reservations) -> None:
         number = self._number_by_option[option]
@@ -117,7 +133,7 @@ class TableChoices:
         for table in range(len(changed)):
             if changed[table] < costs[table] + loss_price * losses[table]:
                 option = self._options[by_table[table]]
-                cost += option.costs[table] + self._change_cost
+                cost += option.costs[table] + option.change_cost
                 loss += option.losses[table]
             else:
                 by_table[table] = normal
@@ -128,13 +144,12 @@ class TableChoices:
     def _best_changes(self, loss_price: float) -> tuple[vec[float], vec[i64]]:
         """For each table, the least value that a change can have, and the number of its option."""
         values, numbers = filled(math.inf, self._count), filled_ints(0, self._count)
-        for number in range(len(self._options) if self._change_cost < math.inf else 0):
+        for number in range(len(self._options) if self._with_changes else 0):
             costs, losses = self._options[number].costs, self._options[number].losses
+            change_cost = self._options[number].change_cost
             for table in range(NORMAL + 1, len(values)):
-                if (value := costs[table] + loss_price * losses[table]) < values[table]:
+                if (value := costs[table] + loss_price * losses[table] + change_cost) < values[table]:
                     values[table], numbers[table] = value, number
-        for table in range(len(values)):
-            values[table] += self._change_cost
         return values, numbers
 
     def _best_normal(self, loss_price: float, normals: list[int], changed: vec[float]) -> int:
@@ -167,9 +182,7 @@ class TableChoices:
             if cheapest[table] != by_table[table]:
                 now, then = self._options[by_table[table]], self._options[cheapest[table]]
                 rises[table] = then.losses[table] - now.losses[table]
-                saving = (
-                    now.costs[table] - then.costs[table] + (self._change_cost if cheapest[table] == normal else 0.0)
-                )
+                saving = now.costs[table] - then.costs[table] + (now.change_cost if cheapest[table] == normal else 0.0)
                 order.push(rises[table] / max(saving, 1e-9), table)
         while order.count:
             table = order.pop()
