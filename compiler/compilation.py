@@ -13,7 +13,8 @@ from wanloom.compiler.target import NO_BROKERS, SiteRules, Target
 from wanloom.compiler.target_registry import default_targets, known_targets, target_named
 from wanloom.compiler.unclaimed import Unclaimed, route_unclaimed, with_unclaimed
 from wanloom.errors import CheckError
-from wanloom.formats.plan_file import format_json, format_plan
+from wanloom.formats.json_layout import format_json
+from wanloom.formats.plan_file import format_plan
 from wanloom.garbage import collection_paused
 from wanloom.model.completion.classification import complete_input
 from wanloom.model.gateways import has_gateways

@@ -24,6 +24,7 @@ _NORMAL_MOVES: Final = 8
 _TABLE_MOVES: Final = 2
 _MAX_EXAMINED: Final = 200
 _MAX_REPACKED: Final = 8
+_LAST: Final = 2.0**100
 
 
 class Displacement:
@@ -142,15 +143,14 @@ class Displacement:
             return False
         users = [each for each in admitted.users(arc, window) if arc in each.normal_arcs and each is not newcomer]
         # Those whose size is nearest to what is needed, larger rather than smaller. Earlier promises last.
-        users = _in_order(users, vec[float]([_misfit(each, excess_bps) for each in users]))
-        if pinned := admitted.pinned:
-            users = [each for each in users if each.name not in pinned] + [
-                each for each in users if each.name in pinned
-            ]
+        misfits = [_misfit(each, excess_bps) * (_LAST if each.name in admitted.pinned else 1.0) for each in users]
+        queue = _Queue(users, vec[float](misfits))
         terms = SearchOptions(ReclaimableCapacity(filled_ints(0, len(self._capacity_bps)), self._capacity_bps))
         ways = self._ways(window)
-        for user in users[:_MAX_EXAMINED]:
-            if not self._normal_moves_left or not self._may_go_round(ways, user, arc):
+        for index in range(min(queue.count, _MAX_EXAMINED)):
+            if not self._normal_moves_left:
+                break
+            if not self._may_go_round(ways, user := queue.at(index), arc):
                 continue
             self._normal_moves_left -= 1
             if entry := self._move(user, terms):
@@ -190,19 +190,19 @@ class Displacement:
         if not (overfull := admitted.residual.overfull(arc, window)):
             return True
         users = [each for each in admitted.users(arc, window) if each is not newcomer]
-        users, least_slack = _in_order(users, vec[float]([-each.slack for each in users])), self._least_slack(overfull)
-        for user in users:
-            if user.slack < least_slack:
+        queue, least_slack = _Queue(users, vec[float]([-each.slack for each in users])), self._least_slack(overfull)
+        for index in range(queue.count):
+            if (user := queue.at(index)).slack < least_slack:
                 break
             if tables := self._spared_by(user, arc, overfull):
                 admitted.put(user.without(tables))
                 if not (overfull := admitted.residual.overfull(arc, window)):
                     return True
                 least_slack = self._least_slack(overfull)
-        for earlier in users:
+        for index in range(queue.count):
             if not overfull or not self._table_moves_left:
                 break
-            if (user := admitted.entry_by_id[earlier.name]).tables_on(arc, overfull):
+            if (user := admitted.entry_by_id[queue.at(index).name]).tables_on(arc, overfull):
                 self._move(user, SearchOptions(normal=user.normal))
                 self._table_moves_left -= 1
                 overfull = admitted.residual.overfull(arc, window)
@@ -215,13 +215,13 @@ class Displacement:
 
     def _spared_by(self, user: Entry, arc: int, tables: list[int]) -> list[int]:
         """As many of these tables as an entry uses on the arc and can afford to give up, least likely first."""
+        outage, probability = self._admitted.outage_for(user.name), self._admitted.loss_model.table_probability
         if not (used := user.tables_on(arc, tables)):
             return []
-        outage, probability = self._admitted.outage_for(user.name), self._admitted.loss_model.table_probability
         loss, rises, slack, spared = user.loss_by_table, Heap(len(used)), user.slack, list[int]()
         for table in used:
-            if table != NORMAL and not (outage and table == outage.table):
-                rises.push(probability[table] - loss[table], table)
+            if (rise := probability[table] - loss[table]) < slack and table and not (outage and table == outage.table):
+                rises.push(rise, table)
         while rises.count and rises.least_key < slack:
             slack -= rises.least_key
             spared.append(rises.pop())
@@ -232,18 +232,28 @@ def hardest_first(demand: Demand) -> tuple[float, float, str]:
     return -demand.required_availability, -demand.bandwidth_bps, demand.id
 
 
-def _in_order(entries: list[Entry], keys: vec[float]) -> list[Entry]:
-    """The entries by their keys. Ties go by id, as the order in which they came may not decide anything."""
-    heap, found = Heap(len(keys)), list[Entry]()
-    for index in range(len(keys)):
-        heap.push(keys[index], index)
-    while heap.count:
-        key, start = heap.least_key, len(found)
-        while heap.count and heap.least_key == key:
-            found.append(entries[heap.pop()])
-        if len(found) > start + 1:
-            found[start:] = sorted(found[start:], key=_name)
-    return found
+class _Queue:
+    """Entries in the order of their keys, sorted only as far as they are asked for.
+
+    Ties go by id, as the order in which they came may not decide anything.
+    """
+
+    def __init__(self, entries: list[Entry], keys: vec[float]) -> None:
+        self.count = len(entries)
+        self._entries = entries
+        self._heap = Heap(0)
+        self._heap.fill(keys)
+        self._sorted: list[Entry] = []
+
+    def at(self, index: int) -> Entry:
+        heap, found = self._heap, self._sorted
+        while len(found) <= index:
+            key, start = heap.least_key, len(found)
+            while heap.count and heap.least_key == key:
+                found.append(self._entries[heap.pop()])
+            if len(found) > start + 1:
+                found[start:] = sorted(found[start:], key=_name)
+        return found[index]
 
 
 def _name(entry: Entry) -> str:

@@ -30,6 +30,7 @@ from wanloom.planner.admission.rejection import (
 )
 from wanloom.planner.compute.deadline import Deadline
 from wanloom.planner.paths.ends import NOTHING_DOWN
+from wanloom.planner.paths.shortest_first import in_order_of_length
 from wanloom.planner.paths.topology import Reservations
 from wanloom.planner.placement.option_costs import ReclaimableCapacity
 from wanloom.planner.placement.pair_space import SearchOptions, needed_bps
@@ -82,7 +83,7 @@ def _put_before_partners(search: Search, demand: Demand) -> bool:
         ends = topology.ends(pair, demand)
         legs = ends.legs(NOTHING_DOWN, needed_bps(pair))
         routes = (
-            (r for r in islice(topology.in_order_of_length(leg), _DIVERSE_WAYS) if topology.allows(ends, r))
+            (r for r in islice(in_order_of_length(topology, leg), _DIVERSE_WAYS) if topology.allows(ends, r))
             for leg, _ in legs
         )
         return (tuple(zip(own, (bps for _, bps in legs), strict=True)) for own in zip(*routes, strict=False))

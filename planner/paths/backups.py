@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 from librt.vecs import vec
 
+from wanloom.model.certificates.odds import risks_in
 from wanloom.model.certificates.risks import bits
 from wanloom.model.demand import Demand
 from wanloom.planner.paths.ends import Ends
-from wanloom.planner.paths.graph import BLOCKED, Route, Weights
+from wanloom.planner.paths.graph import BLOCKED, Route, Weights, crosses
 from wanloom.planner.paths.topology import Topology, reverse
 from wanloom.vectors import floats
 
@@ -52,7 +53,7 @@ def can_have_backup(topology: Topology, rest: ProtectedHop) -> bool:
 def lengths_around(topology: Topology, arc: int) -> vec[float]:
     """Weights for a detour: its link is blocked, and those in a risk group with it are a last resort."""
     weights, risks = topology.without(topology.length, [topology.hops[arc].link]), topology.risks.all
-    groups = (risks[risk] for risk in bits(topology.risks_by_arc[arc]) if risks[risk].kind == "risk group")
+    groups = [risks[risk] for risk in risks_in(topology.risks_by_arc[arc]) if risks[risk].kind == "risk group"]
     for neighbour in topology.arcs_of({part for group in groups for part in group.parts}):
         weights[neighbour] += SHARED_RISK_PENALTY
     return weights
@@ -116,16 +117,24 @@ class Detours:
         self._down, self._is_bare = down, is_bare
         self._topology = topology
         self._found = dict(given)
+        self._via_by_arc: dict[tuple[str, frozenset[str]], dict[int, Route | None]] = {}
 
     def backups(self, ends: Ends, route: Route) -> Vias:
-        keys = rests(topology := self._topology, ends, route)
-        for rest in (each for each in keys if each not in self._found):
-            self._found[rest] = None
-            if can_have_backup(topology, rest):
-                weights = lengths_around(topology, rest.arc)
-                weights = topology.without(weights, self._down) if self._down else weights
-                self._found[rest] = detour(topology, rest, weights, is_bare=self._is_bare)
-        return tuple(map(self._found.__getitem__, keys))
+        if ends.max_latency_ms < math.inf:
+            return tuple([self._backup(rest) for rest in rests(self._topology, ends, route)])
+        # With no bound on latency, a hop's backup doesn't depend on the way there.
+        via_by_arc = self._via_by_arc.setdefault((ends.dst, ends.avoid), {})
+        for arc in route:
+            if arc not in via_by_arc:
+                via_by_arc[arc] = self._backup(rests(self._topology, ends, (arc,))[0])
+        return tuple([via_by_arc[arc] for arc in route])
+
+    def _backup(self, rest: ProtectedHop) -> Route | None:
+        if rest not in self._found and can_have_backup(topology := self._topology, rest):
+            weights = lengths_around(topology, rest.arc)
+            weights = topology.without(weights, self._down) if self._down else weights
+            self._found[rest] = detour(topology, rest, weights, is_bare=self._is_bare)
+        return self._found.get(rest)
 
     def fallbacks(self, ends: Ends, own: Sequence[Route]) -> list[Route]:
         """The pair's own routes, then others from each of its homes."""
@@ -140,19 +149,24 @@ class Detours:
         """These routes, then others until no one switch, risk or link takes them all while a path remains."""
         topology, first = self._topology, routes[0]
         last, is_homed = topology.last_switches(ends.dst), first[0] >= topology.link_arcs
-
-        def add(weights: Weights) -> None:
-            routes.extend(filter(None, [topology.cheapest(ends, weights, above_length=True)]))
-
+        passed = [{topology.tails[arc] for arc in route} for route in routes]
         for arc in () if self._is_bare else first[1 + is_homed :]:
-            if last != {switch := topology.tails[arc]} and all(
-                switch in map(topology.tails.__getitem__, r) for r in routes
-            ):
-                add(topology.without(topology.length, topology.network.parts_by_switch[topology.hops[arc].site]))
-        for risk in bits(topology.risks_of(first) & ~(topology.risks_by_arc[first[0]] * is_homed)):
+            if all(topology.tails[arc] in own for own in passed) and last != {topology.tails[arc]}:
+                parts = topology.network.parts_by_switch[topology.hops[arc].site]
+                if found := self._add(ends, routes, topology.without(topology.length, parts)):
+                    passed.append({topology.tails[each] for each in found})
+        shared = topology.risks_of(first) & ~(topology.risks_by_arc[first[0]] if is_homed else 0)
+        for route in routes:
+            shared &= topology.risks_of(route)
+        for risk in bits(shared):
             if all(topology.risks_of(route) >> risk & 1 for route in routes):
-                add(topology.without(topology.length, topology.risks.links[risk]))
-        for arc in first[is_homed:]:  # A link can still be passed where its whole risk group can't.
-            if all(arc in route or arc ^ 1 in route for route in routes):
-                add(lengths_around(topology, arc))
+                self._add(ends, routes, topology.without(topology.length, topology.risks.links[risk]))
+        for arc in first[int(is_homed) :]:  # A link can still be passed where its whole risk group can't.
+            if all(crosses(route, arc) or crosses(route, arc ^ 1) for route in routes):
+                self._add(ends, routes, lengths_around(topology, arc))
         return routes
+
+    def _add(self, ends: Ends, routes: list[Route], weights: Weights) -> Route | None:
+        if found := self._topology.cheapest(ends, weights, above_length=True):
+            routes.append(found)
+        return found

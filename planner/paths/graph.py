@@ -20,6 +20,13 @@ Exits = list[list[tuple[int, int]]]
 _NOWHERE: Final = -1
 
 
+def crosses(route: Route, arc: i64) -> bool:
+    for each in route:
+        if each == arc:
+            return True
+    return False
+
+
 def blocked_below(weights: vec[float], free_bps: vec[i64], bps: i64) -> vec[float]:
     """The weights, with each arc blocked that has less than `bps` free."""
     found = weights[:]

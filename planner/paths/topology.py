@@ -2,9 +2,8 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Set
+from collections.abc import Iterable, Set
 from functools import lru_cache, reduce
-from heapq import heappop, heappush
 from operator import and_
 from typing import TypeAlias
 
@@ -14,9 +13,10 @@ from numpy.typing import NDArray
 
 from wanloom.model.certificates.availability import Vector
 from wanloom.model.certificates.risks import Risks, bits
-from wanloom.model.checks.load import FROM_SITE
+from wanloom.model.checks.table_load import FROM_SITE
 from wanloom.model.demand import LATENCY_TOLERANCE_MS, Demand, Pair
 from wanloom.model.network import Hop, Network, Tunnel
+from wanloom.model.trusted import Trusted
 from wanloom.planner.paths.ends import Ends, Sources, ends_of, every_ends, sink_name, sources_of
 from wanloom.planner.paths.graph import BLOCKED, Exits, Graph, Route, Weights
 from wanloom.vectors import floats, total_at
@@ -50,6 +50,7 @@ class Topology:
 
     def __init__(self, network: Network) -> None:
         self.network = network
+        self._tunnels = Trusted(Tunnel)
         self.risks = Risks(network)
         self.link_arcs = 2 * len(network.links)
         """The number of arcs that belong to links."""
@@ -200,7 +201,7 @@ class Topology:
         return self._delays_ms(ends.hop_ms) if ends.hop_ms else self.latency_ms
 
     def latency_of(self, ends: Ends, route: Route) -> float:
-        return sum(map(self.delays_ms(ends).__getitem__, route))
+        return float(sum(map(self.delays_ms(ends).__getitem__, route)))
 
     def length_of(self, route: Route) -> float:
         return total_at(self.length, route)
@@ -210,29 +211,40 @@ class Topology:
 
     def tunnel(self, route: Route) -> Tunnel:
         """The walk of a route, without its homes."""
-        arcs = [arc for arc in route if arc < self.link_arcs]
-        sites, links = zip(*map(self.hops.__getitem__, arcs), strict=True)
-        return Tunnel.model_construct(sites=(*sites, self.hops[arcs[-1] ^ 1].site), links=links)
+        hops = [self.hops[arc] for arc in route if arc < self.link_arcs]
+        last = route[-1] if route[-1] < self.link_arcs else route[-2]
+        sites = tuple([hop.site for hop in hops] + [self.hops[last ^ 1].site])
+        return self._tunnels.of([sites, tuple([hop.link for hop in hops])])
 
     def route(self, tunnel: Tunnel, ends: Ends | None = None) -> Route | None:
         """The arcs of a tunnel, or None if this network has no such walk.
 
         With `ends` they lead from one of its nodes to the other, over their homes.
         """
-        route = tuple(self.arc_by_hop[hop] for hop in tunnel.hops if hop in self.arc_by_hop)
-        if not route or max(route) >= self.link_arcs or self.tunnel(route) != tunnel:
-            return None
-        if ends is None:
-            return route
-        starts, dst = [self.number_by_site[each.src] for each in ends.from_each_home], self.number_by_site[ends.dst]
-        first, last = self.tails[route[0]], self.heads[route[-1]]
-        before = tuple(arc for arc, tail in self._entrances[first] if tail in starts and arc >= self.link_arcs)
-        after = tuple(arc for arc, tail in self._entrances[dst] if tail == last and arc >= self.link_arcs)
-        return (*before, *route, *after) if (before or first in starts) and (after or last == dst) else None
+        sites, arcs = tunnel.sites, list[int]()
+        for index, link in enumerate(tunnel.links):
+            both = self._arcs_by_link.get(link)
+            if both is None or both[0] >= self.link_arcs:
+                return None
+            arc = both[0] if self.hops[both[0]].site == sites[index] else both[1]
+            if self.hops[arc].site != sites[index] or self.hops[arc ^ 1].site != sites[index + 1]:
+                return None
+            arcs.append(arc)
+        if ends is None or not arcs:
+            return tuple(arcs) or None
+        starts = [self.number_by_site[name] for name in (ends.near.names if ends.near else (ends.src,))]
+        first, last, dst = self.tails[arcs[0]], self.heads[arcs[-1]], self.number_by_site[ends.dst]
+        before = [arc for arc, tail in self._entrances[first] if arc >= self.link_arcs and tail in starts]
+        after = [arc for arc, tail in self._entrances[dst] if arc >= self.link_arcs and tail == last]
+        return tuple(before + arcs + after) if (before or first in starts) and (after or last == dst) else None
 
     def allows(self, ends: Ends, route: Route) -> bool:
-        crosses = ends.avoid and any(not ends.avoid.isdisjoint(self.hops[arc]) for arc in route)
-        return not crosses and self.latency_of(ends, route) <= ends.max_latency_ms + LATENCY_TOLERANCE_MS
+        if ends.avoid and any(not ends.avoid.isdisjoint(self.hops[arc]) for arc in route):
+            return False
+        return (
+            ends.max_latency_ms == math.inf
+            or self.latency_of(ends, route) <= ends.max_latency_ms + LATENCY_TOLERANCE_MS
+        )
 
     def without(self, weights: Weights, links: Iterable[str]) -> vec[float]:
         """The weights with both directions of these links blocked."""
@@ -265,25 +277,6 @@ class Topology:
             if (route := self.graph.route(src, dst, mixed)) and self.allows(ends, route):
                 return route
         return None
-
-    def in_order_of_length(self, ends: Ends) -> Iterator[Route]:
-        """All routes that pass no site twice and keep to `avoid`, by Yen's method in Lawler's form."""
-        pending: list[tuple[float, Route, int, tuple[int, ...]]] = []
-
-        def branch(start: Route, banned: tuple[int, ...]) -> None:
-            weights = self.length[:]
-            for arc in (*banned, *(way for passed in start for way, _ in self.exits[self.tails[passed]])):
-                weights[arc] = BLOCKED
-            site = self.hops[start[-1] ^ 1].site if start else ends.src
-            if rest := self.cheapest(Ends(site, ends.dst, ends.avoid), weights, above_length=True):
-                heappush(pending, (self.length_of(start + rest), start + rest, len(start), banned))
-
-        branch((), ())
-        while pending:
-            _, route, fixed, banned = heappop(pending)
-            yield route
-            for index in range(fixed, len(route)):
-                branch(route[:index], (*(banned if index == fixed else ()), route[index]))
 
     def _find_delays_ms(self, hop_ms: float) -> list[float]:
         return [ms + hop_ms * self.has_queue(arc) for arc, ms in enumerate(self.latency_ms)]

@@ -12,6 +12,7 @@ from wanloom.planner.options import TunnelSelection
 from wanloom.planner.paths.ends import NOTHING_DOWN, Ends
 from wanloom.planner.paths.graph import Route
 from wanloom.planner.paths.oblivious import ObliviousRouting
+from wanloom.planner.paths.shortest_first import in_order_of_length
 from wanloom.planner.paths.site_graph import SiteGraph
 from wanloom.planner.paths.topology import Reservations, Topology
 
@@ -155,7 +156,7 @@ class Candidates:
         yield topology.cheapest(ends, (topology.unreliability + 1e-15).tolist())
 
     def _shortest(self, ends: Ends) -> Iterable[Route]:
-        routes = itertools.islice(self.topology.in_order_of_length(ends), _MAX_PATHS_TRIED)
+        routes = itertools.islice(in_order_of_length(self.topology, ends), _MAX_PATHS_TRIED)
         return itertools.islice((route for route in routes if self.topology.allows(ends, route)), self._count)
 
     def _through_other_sites(self, ends: Ends) -> Iterable[Route | None]:

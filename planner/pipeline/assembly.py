@@ -2,14 +2,13 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from wanloom.garbage import collection_paused
 from wanloom.model.certificates.availability import certify
-from wanloom.model.demand import Demand
-from wanloom.model.network import Tunnel
-from wanloom.model.plan import Backup, Change, FailoverTable, PairKey, Plan, PlannedDemand, PlannedPair, pair_keys
+from wanloom.model.demand import Demand, Pair
+from wanloom.model.plan import FailoverTable, PairKey, Plan, PlannedDemand, PlannedPair, pair_keys
 from wanloom.model.rates import spread
 from wanloom.planner.compute.executor import Executor
 from wanloom.planner.paths.backups import (
@@ -24,52 +23,13 @@ from wanloom.planner.paths.backups import (
 from wanloom.planner.paths.ends import NOTHING_DOWN, Ends
 from wanloom.planner.paths.graph import Route
 from wanloom.planner.paths.topology import Topology
+from wanloom.planner.pipeline.tunnel_names import TunnelNames
 from wanloom.planner.placement.pair_space import needed_bps
 from wanloom.planner.protection.balancing import balanced_backups
 from wanloom.planner.protection.claims import RecoveredTable
 from wanloom.planner.protection.recovery import Routings
 from wanloom.planner.state.failover_tables import Down, in_order, site_tables
-from wanloom.planner.state.routing import by_length, routes_of
-
-
-class TunnelNames:
-    """The ids of a plan's tunnels and backups.
-
-    Pairs share a tunnel id only if its backups are the same for both. A backup has an id of its own. A walk keeps the
-    id that it had in the `earlier` plan, and no other walk gets that id.
-    """
-
-    def __init__(self, topology: Topology, earlier: Plan | None) -> None:
-        self.tunnels: dict[str, Tunnel] = {}
-        self.vias: dict[Route, str] = {}
-        self.backups: list[Backup] = []
-        self._topology = topology
-        self._name_by_walk: dict[tuple[Route, Vias], str] = {}
-        taken = earlier.tunnels if earlier else {}
-        via_names = {backup.via for backup in earlier.backups} if earlier else set()
-        self._earlier_names: dict[tuple[bool, Tunnel], list[str]] = defaultdict(list)
-        for name, tunnel in taken.items():
-            self._earlier_names[name in via_names, tunnel].append(name)
-        self._fresh_names = {is_via: _numbered("b" if is_via else "t", taken) for is_via in (False, True)}
-
-    def name(self, route: Route, vias: Vias) -> str:
-        if (route, vias) not in self._name_by_walk:
-            name = self._name_by_walk[route, vias] = self._new_name(route, is_via=False)
-            self.tunnels[name] = self._topology.tunnel(route)
-            for arc, via in zip(route, vias, strict=True):
-                if via:
-                    if via not in self.vias:
-                        self.vias[via] = self._new_name(via, is_via=True)
-                    self.backups.append(Backup(tunnel=name, link=self._topology.hops[arc].link, via=self.vias[via]))
-        return self._name_by_walk[route, vias]
-
-    def _new_name(self, route: Route, *, is_via: bool) -> str:
-        earlier = self._earlier_names and self._earlier_names.get((is_via, self._topology.tunnel(route)))
-        return earlier.pop(0) if earlier else next(self._fresh_names[is_via])
-
-
-def _numbered(prefix: str, taken: Mapping[str, object]) -> Iterator[str]:
-    return (name for number in itertools.count(1) if (name := f"{prefix}{number}") not in taken)
+from wanloom.planner.state.routing import routes_of
 
 
 class PlanContents(NamedTuple):
@@ -91,33 +51,28 @@ class PlanContents(NamedTuple):
 def assemble(topology: Topology, contents: PlanContents, executor: Executor, earlier: Plan | None) -> Plan:
     """Build the plan and certify it. It holds all admitted demands, whatever their windows."""
     demands, routings, reasons, tables, recovered_tables, unbalanced = contents
-    network, names = topology.network, TunnelNames(topology, earlier)
+    network, names = topology.network, TunnelNames(topology, len(tables) + 1, earlier)
     routing_by_key = {PairKey(d.id, i): each for d in demands for i, each in enumerate(routings.get(d.id, ()))}
     chosen = {hop: via for recovered in recovered_tables for hop, via in (recovered.backups or {}).items()}
     detours_by_key = _detours(topology, demands, routings, chosen, unbalanced, executor)
-    changes_by_table: list[list[Change]] = [[] for _ in range(len(tables) + 1)]
 
-    def planned_pair(key: PairKey, fields: dict[str, object]) -> PlannedPair:
-        if routing := routing_by_key.get(key):
-            name_by_route = {route: names.name(route, vias) for route, vias in detours_by_key[key].items()}
-            reserved = {name_by_route[route]: bps for route, bps in sorted(routing.normal, key=by_length)}
-            fields |= {"reserved_bps": reserved, "fallback": tuple(name_by_route.values())}
-            for table, reservations in routing.changes.items():
-                reserved = {name_by_route[route]: bps for route, bps in sorted(reservations, key=by_length)}
-                changes_by_table[table].append(Change(demand=key.demand, pair=key.pair, reserved_bps=reserved))
-        return PlannedPair.model_validate(fields)
+    def planned_pair(key: PairKey, pair: Pair) -> PlannedPair:
+        routing = routing_by_key.get(key)
+        return PlannedPair.model_validate(
+            vars(pair) | (names.add_pair(key, routing, detours_by_key[key]) if routing else {})
+        )
 
     def planned(demand: Demand) -> PlannedDemand:
-        pairs = [planned_pair(PairKey(demand.id, index), dict(pair)) for index, pair in enumerate(demand.pairs)]
+        pairs = [planned_pair(PairKey(demand.id, index), pair) for index, pair in enumerate(demand.pairs)]
         verdict = {"pairs": pairs, "admitted": demand.id in routings, "reason": reasons.get(demand.id)}
-        return PlannedDemand.model_validate(dict(demand) | verdict)
+        return PlannedDemand.model_validate(vars(demand) | verdict)
 
     planned_demands = tuple(map(planned, demands))
     failover = [
         FailoverTable(
             down=tuple(sorted(down)), offered_utilisation=recovered.offered_utilisation, changes=tuple(changes)
         )
-        for down, recovered, changes in zip(tables, recovered_tables, changes_by_table[1:], strict=True)
+        for down, recovered, changes in zip(tables, recovered_tables, names.changes_by_table[1:], strict=True)
     ]
     if not failover:  # With no recovery, a table still moves the traffic of a dead tunnel to its fallback.
         used = {link for tunnel in names.tunnels.values() for link in tunnel.links}

@@ -1,9 +1,13 @@
 """The unreserved capacity of one arc, in every table and period."""
 
+from typing import Final
+
 from librt.vecs import extend, vec
 from mypy_extensions import i64
 
 from wanloom.vectors import filled_ints, place_in
+
+_UNBOUNDED: Final = 2**62
 
 
 class ArcCapacity:
@@ -45,13 +49,11 @@ class ArcCapacity:
 
     def least_by_cell(self, first: i64, end: i64) -> vec[i64]:
         free_bps, extra_bps, periods = self.free_bps, self.extra_bps, len(self.free_bps)
-        found = filled_ints(0, len(self.tables))
-        for cell in range(len(found)):
-            least = free_bps[first] - extra_bps[cell * periods + first]
-            for period in range(first + 1, end):
-                if (bps := free_bps[period] - extra_bps[cell * periods + period]) < least:
-                    least = bps
-            found[cell] = least
+        found = filled_ints(_UNBOUNDED, len(self.tables))
+        for period in range(first, end):
+            normal_bps = free_bps[period]
+            for cell in range(len(found)):
+                found[cell] = min(found[cell], normal_bps - extra_bps[cell * periods + period])
         return found
 
     def in_table(self, table: i64, period: i64) -> i64:

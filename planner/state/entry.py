@@ -7,6 +7,7 @@ from librt.vecs import vec
 from wanloom.model.demand import Demand, Window
 from wanloom.model.plan import NORMAL
 from wanloom.model.queueing import is_low_latency
+from wanloom.planner.paths.graph import crosses
 from wanloom.planner.paths.path_rules import fits_slots, footprint_of, is_whole
 from wanloom.planner.paths.queue_load import buckets_of
 from wanloom.planner.paths.topology import Reservations, reverse
@@ -93,22 +94,22 @@ class Entry:
         found = 0
         for routing in self.loads:
             for route, bps in self.loss_model.cuts.in_table(routing, table):
-                if arc in route:
+                if crosses(route, arc):
                     found += bps
         return found
 
     def tables_on(self, arc: int, tables: list[int]) -> list[int]:
         """Those of these tables in which it has a reservation on an arc."""
-        found: set[int] = set()
+        if arc not in self.normal_arcs and len(self.routings) == 1:
+            changes = self.routings[0].changes
+            return [table for table in tables if table in changes and _crosses(changes[table], arc)]
+        return [table for table in tables if self._is_on(arc, table)]
+
+    def _is_on(self, arc: int, table: int) -> bool:
         for routing in self.routings:
-            cuts = [self.loss_model.cuts.of(route) for route, _ in routing.normal if arc in route]
-            for table in tables:
-                if (own := routing.changes.get(table)) is None:
-                    if any(table not in cut for cut in cuts):
-                        found.add(table)
-                elif any(arc in route for route, _ in own):
-                    found.add(table)
-        return [table for table in tables if table in found]
+            if _crosses(self.loss_model.cuts.in_table(routing, table), arc):
+                return True
+        return False
 
     def short_tables(self) -> set[int]:
         """The tables in which even all its live reservations don't serve it."""
@@ -153,6 +154,13 @@ class Entry:
     def is_served_in(self, outage: Outage) -> bool:
         pairs = zip(self.demand.pairs, self.in_table(outage.table), strict=True)
         return all(is_served_in(outage, own, pair.bandwidth_bps) for pair, own in pairs)
+
+
+def _crosses(reservations: Reservations, arc: int) -> bool:
+    for route, _ in reservations:
+        if crosses(route, arc):
+            return True
+    return False
 
 
 def _arcs_of(routings: tuple[Routing, ...]) -> list[int]:

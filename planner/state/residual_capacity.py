@@ -122,12 +122,12 @@ class ResidualCapacity:
                     self._exchange_in(table, held, self._cuts.in_table(after, table), 1, first, end)
 
     def _exchange_in(self, table: i64, old: Reservations, new: Reservations, sign: i64, first: i64, end: i64) -> None:
-        for each in old:
-            if each not in new:
-                self._reserve_in(table, each[0], -sign * each[1], first, end)
-        for each in new:
-            if each not in old:
-                self._reserve_in(table, each[0], sign * each[1], first, end)
+        if old and new and old[0] == new[0]:  # As where a standby tunnel joins the normal one.
+            old, new = old[1:], new[1:]
+        for route, bps in old:
+            self._reserve_in(table, route, -sign * bps, first, end)
+        for route, bps in new:
+            self._reserve_in(table, route, sign * bps, first, end)
 
     def _reserve_in(self, table: i64, route: Route, bps: i64, first: i64, end: i64) -> None:
         for arc in route:

@@ -3,6 +3,9 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from librt.vecs import append, vec
+from mypy_extensions import i64
+
 from wanloom.model.plan import NORMAL
 from wanloom.planner.paths.graph import Route
 from wanloom.planner.paths.topology import Reservations, Topology
@@ -35,29 +38,32 @@ class TableCuts:
     def __init__(self, topology: Topology, down_by_table: Sequence[Down]) -> None:
         self.count = len(down_by_table)
         self.arcs_by_table = [topology.arcs_of(down) for down in down_by_table]
-        self.tables_by_arc: list[list[int]] = [[] for _ in topology.hops]
+        self._tables_by_arc = vec[vec[i64]]([vec[i64]() for _ in topology.hops])
         for table, arcs in enumerate(self.arcs_by_table):
             for arc in arcs:
-                self.tables_by_arc[arc].append(table)
+                self._tables_by_arc[arc] = append(self._tables_by_arc[arc], table)
 
     def of(self, route: Route) -> set[int]:
         """The tables that cut a route."""
         found: set[int] = set()
         for arc in route:
-            for table in self.tables_by_arc[arc]:
+            for table in self._tables_by_arc[arc]:
                 found.add(table)
         return found
 
-    def is_alive(self, route: Route, table: int) -> bool:
+    def is_alive(self, route: Route, table: i64) -> bool:
+        tables_by_arc = self._tables_by_arc
         for arc in route:
-            for other in self.tables_by_arc[arc]:
+            for other in tables_by_arc[arc]:
                 if other == table:
                     return False
         return True
 
     def survivors(self, reservations: Reservations, table: int) -> Reservations:
-        live = [each for each in reservations if self.is_alive(each[0], table)]
-        return reservations if len(live) == len(reservations) else tuple(live)
+        for route, _ in reservations:
+            if not self.is_alive(route, table):
+                return tuple([each for each in reservations if self.is_alive(each[0], table)])
+        return reservations
 
     def in_table(self, routing: Routing, table: int) -> Reservations:
         """What a pair holds in a table. Its changes must be as `change` makes them."""

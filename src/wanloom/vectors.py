@@ -52,13 +52,16 @@ def add_at(values: vec[i64], indexes: tuple[int, ...], amount: i64) -> None:
         values[index] += amount
 
 
-def place_in(ascending: vec[i64], value: i64) -> i64:
-    """The index at which a value is, or would be inserted."""
-    low: i64 = 0
-    high: i64 = len(ascending)
+def place_in(numbers: vec[i64], value: i64) -> i64:
+    """The index at which a value is, or would be inserted, in distinct numbers that ascend from 0 or more."""
+    high: i64 = len(numbers)
+    if not high or value > numbers[high - 1]:
+        return high
+    # Where few numbers are left out, that leaves little to search.
+    low, high = max(high - 1 - (numbers[high - 1] - value), 0), min(high, value)
     while low < high:
         middle = (low + high) >> 1
-        if ascending[middle] < value:
+        if numbers[middle] < value:
             low = middle + 1
         else:
             high = middle
@@ -79,7 +82,7 @@ class Heap:
 
     def push(self, key: float, item: i64) -> None:
         if self.count == len(self._keys):
-            self._keys, self._items = floats([*self._keys] * 2), ints([*self._items] * 2)
+            self._keys, self._items = floats([*self._keys, 0.0] * 2), ints([*self._items, 0] * 2)
         keys, items, place = self._keys, self._items, self.count
         self.count += 1
         while place:
@@ -91,11 +94,19 @@ class Heap:
         keys[place], items[place] = key, item
 
     def pop(self) -> i64:
-        keys, items = self._keys, self._items
+        first = self._items[0]
         self.count -= 1
-        first, count = items[0], self.count
-        key, item = keys[count], items[count]
-        place: i64 = 0
+        self._sink(0, self._keys[self.count], self._items[self.count])
+        return first
+
+    def fill(self, keys: vec[float]) -> None:
+        """Hold just the indexes of these keys."""
+        self._keys, self._items, self.count = keys[:], vec[i64]([index for index in range(len(keys))]), len(keys)
+        for place in range((self.count >> 1) - 1, -1, -1):
+            self._sink(place, self._keys[place], self._items[place])
+
+    def _sink(self, place: i64, key: float, item: i64) -> None:
+        keys, items, count = self._keys, self._items, self.count
         while (child := 2 * place + 1) < count:
             other = child + 1
             if other < count and (
@@ -107,4 +118,3 @@ class Heap:
             keys[place], items[place] = keys[child], items[child]
             place = child
         keys[place], items[place] = key, item
-        return first

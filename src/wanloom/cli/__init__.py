@@ -39,3 +39,5 @@ def main() -> None:
         if leaving.code or not output.fault:
             raise
         sys.exit(BROKEN_PIPE_STATUS if isinstance(output.fault, BrokenPipeError) else InputError.exit_status)
+    finally:
+        gc.freeze()  # Spares the interpreter a last walk over all objects.

@@ -14,6 +14,7 @@ from wanloom.compiler.bundle import is_bundle, read_manifest
 from wanloom.compiler.compilation import REPORT_FILE
 from wanloom.errors import InputError, counted
 from wanloom.formats.disk.output import refuse_inputs
+from wanloom.garbage import collection_paused
 from wanloom.model.checks.problems import unknown
 from wanloom.report.summary import admission_lines, network_lines
 
@@ -87,6 +88,7 @@ def run(
 
 @app.command(cls=o.ListCommand, epilog="Example: wanloom plan network.yaml demands.csv --from plan.json -o next.json")
 @reading.with_assumptions()
+@collection_paused()
 def plan(
     context: typer.Context,
     network_file: o.NetworkFile,
@@ -131,6 +133,7 @@ def plan(
 
 
 @app.command(epilog="Example: wanloom check plan.json")
+@collection_paused()
 def check(plan_file: o.PlanFile, as_json: o.AsJson = False) -> None:
     """Recompute a plan's capacities and certificates, from the plan alone."""
     with reporting_errors(as_json=as_json):
@@ -148,6 +151,7 @@ def check(plan_file: o.PlanFile, as_json: o.AsJson = False) -> None:
 
 
 @app.command("compile", epilog="Example: wanloom compile plan.json -o out --target ovs --entry-table 5")
+@collection_paused()
 def compile_plan(
     context: typer.Context,
     plan_file: o.PlanFile,

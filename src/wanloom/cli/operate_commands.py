@@ -18,7 +18,7 @@ from wanloom.cli.console import MAX_LINES_SHOWN, reporting_errors, say, say_json
 from wanloom.cli.reading import assumptions_from, with_assumptions
 from wanloom.errors import WanloomError, counted, listed
 from wanloom.formats.disk.output import refuse_inputs, refuse_overwrite, write_file
-from wanloom.formats.plan_file import format_json
+from wanloom.formats.json_layout import format_json
 from wanloom.model.quantities import parse_duration
 
 app = typer.Typer()

@@ -17,7 +17,8 @@ from wanloom.formats.network_entries import NetworkFile, ParsingContext, TunnelE
 from wanloom.formats.values.headings import is_slip
 from wanloom.formats.values.marks import DecimalMarks
 from wanloom.model.checks.problems import unknown
-from wanloom.model.checks.validation import network_problems, walk_fault
+from wanloom.model.checks.routes import walk_fault
+from wanloom.model.checks.validation import network_problems
 from wanloom.model.network import Network, RiskGroup, Tunnel
 
 MAX_PARALLEL_CHOICES = 64

@@ -9,7 +9,7 @@ from pydantic import Field
 from wanloom.errors import MAX_PROBLEMS, InputError, Problem, quote, suggestion
 from wanloom.model.checks.audit import bound_fault
 from wanloom.model.checks.path_rules import footprint
-from wanloom.model.checks.validation import walk_fault
+from wanloom.model.checks.routes import walk_fault
 from wanloom.model.demand import Demand, Pair
 from wanloom.model.network import Network, Tunnel
 from wanloom.model.queueing import is_low_latency

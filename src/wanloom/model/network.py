@@ -1,8 +1,8 @@
 """The network: sites, the links between their switches, and what can fail."""
 
-from collections.abc import Collection, Iterable, Set
+from collections.abc import Collection, Iterable, Mapping, Set
 from functools import cached_property
-from typing import Any, Literal, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeVar
 
 from pydantic import Field
 
@@ -96,11 +96,14 @@ class Homes(NamedTuple):
 
 
 class Indexed(Record):
-    """A record with cached look-ups, which a changed copy must not inherit."""
+    """A record with cached look-ups. A copy inherits only those in `fields_by_look_up`, if their fields stay."""
+
+    fields_by_look_up: ClassVar[Mapping[str, Set[str]]] = {}
 
     def model_copy(self, *, update: Any = None, deep: bool = False) -> Self:
         copy = super().model_copy(update=update, deep=deep)
-        for key in copy.__dict__.keys() - type(self).model_fields.keys():
+        kept = {key for key, fields in self.fields_by_look_up.items() if fields.isdisjoint(update or ())}
+        for key in copy.__dict__.keys() - type(self).model_fields.keys() - kept:
             del copy.__dict__[key]
         return copy
 

@@ -1,12 +1,14 @@
 """The plan: what was admitted, and what is reserved for it in each state."""
 
-from collections.abc import Iterator, Mapping, Set
+from collections.abc import Iterator, Mapping, Sequence, Set
 from functools import cached_property
-from typing import Final, Literal, NamedTuple
+from itertools import chain
+from typing import ClassVar, Final, Literal, NamedTuple
 
 from pydantic import Field
 
 from wanloom.errors import quote
+from wanloom.model import plan_index
 from wanloom.model.demand import Demand, Pair
 from wanloom.model.network import Homes, Indexed, Network, Tunnel
 from wanloom.model.record import Bps, Moment, Name, Probability, Record
@@ -121,7 +123,10 @@ class Gap(Record):
 
 
 class Change(Record):
-    """One pair's reservations in a failover table. They replace all of its normal ones."""
+    """One pair's reservations in a failover table. They replace all of its normal ones.
+
+    Changes that are alike may share one `reserved_bps`, so what is known of that object holds for them all.
+    """
 
     demand: Name
     pair: int
@@ -174,10 +179,15 @@ class Plan(Indexed):
     backups: tuple[Backup, ...] = ()
     bookings: tuple[Booking, ...] = ()
 
+    fields_by_look_up: ClassVar[Mapping[str, Set[str]]] = {
+        "_changes_by_demand": {"failover"},
+        "_vias_by_tunnel": {"tunnels", "backups"},
+    }
+
     @cached_property
-    def sound_digests(self) -> set[bytes]:
-        """The digests of the contents with which this very object has passed its audit."""
-        return set()
+    def sound_contents(self) -> list[object]:
+        """The contents with which this very object has passed its audit, if it has."""
+        return []
 
     @cached_property
     def pair_by_key(self) -> dict[PairKey, PlannedPair]:
@@ -188,11 +198,17 @@ class Plan(Indexed):
     @cached_property
     def changes_by_pair(self) -> dict[PairKey, dict[int, dict[str, float]]]:
         """For each admitted pair, its reservations by the number of each table that changes them."""
-        changes: dict[PairKey, dict[int, dict[str, float]]] = {key: {} for key in self.pair_by_key}
-        for number, table in enumerate(self.failover, 1):
-            for change in table.changes:
-                changes[PairKey(change.demand, change.pair)][number] = change.reserved_bps
-        return changes
+        return {key: self._changes_by_demand.get(key.demand, {}).get(key.pair, {}) for key in self.pair_by_key}
+
+    @cached_property
+    def _changes_by_demand(self) -> dict[str, dict[int, plan_index.Changes]]:
+        return plan_index.changes_by_demand(self.failover)
+
+    @cached_property
+    def reserved_by_pair(self) -> dict[PairKey, list[dict[str, float]]]:
+        """For each admitted pair, its normal reservations and then its changes. Tables that share one count once."""
+        pairs = self.pair_by_key.items()
+        return {key: plan_index.distinct(pair.reserved_bps, self.changes_by_pair[key]) for key, pair in pairs}
 
     @cached_property
     def background_demands(self) -> frozenset[str]:
@@ -212,9 +228,8 @@ class Plan(Indexed):
         return numbers
 
     @cached_property
-    def _via_by_hop(self) -> dict[tuple[str, str, str], Tunnel]:
-        vias = ((backup, self.tunnels[backup.via]) for backup in self.backups)
-        return {(backup.tunnel, via.sites[0], backup.link): via for backup, via in vias}
+    def _vias_by_tunnel(self) -> dict[str, list[Tunnel | None]]:
+        return plan_index.vias_by_tunnel(self.tunnels, self.backups)
 
     def active_table(self, down: Set[str]) -> int:
         """The number of the first failover table whose links are all down, or else NORMAL."""
@@ -240,13 +255,16 @@ class Plan(Indexed):
         return self.changes_by_pair[key].get(table, self.pair_by_key[key].reserved_bps)
 
     def backup(self, tunnel: str, site: str, link: str) -> Tunnel | None:
-        return self._via_by_hop.get((tunnel, site, link))
+        index = plan_index.hop_of(self.tunnels[tunnel], site, link)
+        return self.vias(tunnel)[index] if index >= 0 else None
+
+    def vias(self, tunnel: str) -> Sequence[Tunnel | None]:
+        """The backup of each hop of a tunnel."""
+        return self._vias_by_tunnel.get(tunnel) or [None] * len(self.tunnels[tunnel].links)
 
     def tunnels_of(self, key: PairKey) -> Iterator[str]:
         """Every tunnel that the pair names, in any table or as a fallback, once each."""
-        pair = self.pair_by_key[key]
-        lists = (pair.reserved_bps, *self.changes_by_pair[key].values(), pair.fallback)
-        return iter(dict.fromkeys(tunnel for tunnels in lists for tunnel in tunnels))
+        return iter(dict.fromkeys(chain(*self.reserved_by_pair[key], self.pair_by_key[key].fallback)))
 
     def describe(self, key: PairKey) -> str:
         pair = self.pair_by_key[key]

@@ -11,7 +11,7 @@ from wanloom.compiler.bundle import Bundle
 from wanloom.compiler.compilation import REPORT_FILE, VERIFICATION_FILE
 from wanloom.errors import InputError
 from wanloom.formats.documents.json_document import JsonDocument
-from wanloom.formats.plan_file import format_json
+from wanloom.formats.json_layout import format_json
 
 VERDICT_FORMAT = 1
 

@@ -5,21 +5,21 @@ independent, so the chance that a demand goes short follows by conditioning on o
 a decision diagram. All cases are computed at once, as a vector. No state is enumerated and none is ignored.
 """
 
-from collections.abc import Callable, Iterable, Sequence, Set
-from functools import cache
+from collections.abc import Iterable, Sequence, Set
+from typing import TypeAlias
 
 import numpy as np
 from librt.vecs import vec
 from numpy.typing import NDArray
 
-from wanloom.model.certificates.conditions import Need, Needs, need_by_home
+from wanloom.model.certificates.conditions import Need, Needs, need_by_home, only_tunnel
 from wanloom.model.certificates.diagrams import UNMET, Diagram, Shape
-from wanloom.model.certificates.odds import CaseOdds
+from wanloom.model.certificates.odds import CaseOdds, risks_in
 from wanloom.model.certificates.risks import Risks, split_by_table
-from wanloom.model.plan import NORMAL, PairKey, Plan, PlannedDemand, pair_keys
+from wanloom.model.plan import NORMAL, PairKey, Plan, pair_keys
 from wanloom.vectors import floats, total
 
-Vector = NDArray[np.float64]
+Vector: TypeAlias = NDArray[np.float64]
 
 MAX_STEPS = 3000
 """The most conditioning steps for one exact answer. A demand that needs more gets a bound."""
@@ -52,12 +52,14 @@ class Certifier:
 
         Otherwise it is the better of the union bound and a bound that follows only so many failures.
         """
+        if (mask := only_tunnel(needs)) is not None:
+            return self.odds.any_fails(risks_in(mask))
         shape = Shape(needs, self._possible)
         if exact := shape.diagram(MAX_STEPS):
             return self.odds.unmet(exact, shape.groups)
         best = np.array(self.odds.unmet(Diagram([], UNMET), ()))
         if len(needs) > 1:
-            best = np.minimum(best, sum(np.array(self._bound(frozenset([need]))) for need in sorted(needs, key=repr)))
+            best = np.minimum(best, sum([np.array(self._bound(frozenset([need]))) for need in sorted(needs, key=repr)]))
         for failures in range(len(self.risks.links)):
             if not (partial := shape.diagram(MAX_STEPS, failures)):
                 break
@@ -68,35 +70,41 @@ class Certifier:
 def certify(plan: Plan, risks: Risks | None = None) -> dict[str, float]:
     """The certificate of each admitted demand, from the plan's reservations and its network's risks, or these."""
     certifier = Certifier(risks or Risks(plan.network), plan.down_by_table)
-
-    def certificate(demand: PlannedDemand) -> float:
-        keys = pair_keys(demand)
-        pairs = [_needs_of(plan, key, certifier.risks) for key in keys]
-        loss = certifier.loss_by_table(need(NORMAL) for need in pairs)
-        for table in certifier.possible_tables & {table for key in keys for table in plan.changes_by_pair[key]}:
-            loss[table] = certifier.loss_by_table(need(table) for need in pairs)[table]
-        return availability_from(total(loss) + certifier.uncovered)
-
-    return {demand.id: certificate(demand) for demand in plan.demands if demand.admitted}
+    return {demand.id: _certificate(plan, certifier, pair_keys(demand)) for demand in plan.demands if demand.admitted}
 
 
-def _needs_of(plan: Plan, key: PairKey, risks: Risks) -> Callable[[int], Need]:
-    """A function from a table to the pair's need in it. Many tables leave a pair the same live reservations."""
-    near, bandwidth_bps = plan.homes_by_pair[key][0], plan.pair_by_key[key].bandwidth_bps
-    parts = {name: plan.parts_used(key, name) for name in plan.tunnels_of(key)}
-    masks = {name: risks.of(own) for name, own in parts.items()}
-    homes = [(switch, risks.of([home.name]) if home.name else 0) for switch, home in near.by_switch.items()]
+def _certificate(plan: Plan, certifier: Certifier, keys: list[PairKey]) -> float:
+    """The loss is worked out anew only for tables that change a pair, and once for all that change it alike."""
+    pairs = [_PairNeeds(plan, key, certifier.risks) for key in keys]
+    loss, known = certifier.loss_by_table([pair.need(NORMAL) for pair in pairs]), dict[object, vec[float]]()
+    for table in certifier.possible_tables.intersection([table for pair in pairs for table in pair.changes]):
+        if (held := tuple([id(pair.reserved_bps(table)) for pair in pairs])) not in known:
+            known[held] = certifier.loss_by_table([pair.need(table) for pair in pairs])
+        loss[table] = known[held][table]
+    return availability_from(total(loss) + certifier.uncovered)
 
-    @cache
-    def need(*live: tuple[str, float]) -> Need:
-        by_home = (
-            (mask, [(masks[name], bps) for name, bps in live if plan.tunnels[name].sites[0] == switch])
-            for switch, mask in homes
-        )
-        return need_by_home(bandwidth_bps, by_home, is_even=near.is_even)
 
-    def in_table(table: int) -> Need:
-        down, reserved = plan.down_by_table[table], plan.reservations(key, table).items()
-        return need(*[(name, bps) for name, bps in reserved if bps > 0 and down.isdisjoint(parts[name])])
+class _PairNeeds:
+    """What one pair of a plan needs to be served, in each table."""
 
-    return in_table
+    def __init__(self, plan: Plan, key: PairKey, risks: Risks) -> None:
+        self.changes = plan.changes_by_pair[key]
+        self._plan = plan
+        self._key = key
+        self._risks = risks
+        self._pair = plan.pair_by_key[key]
+        self._near = plan.homes_by_pair[key][0]
+
+    def reserved_bps(self, table: int) -> dict[str, float]:
+        changed = self.changes.get(table)
+        return self._pair.reserved_bps if changed is None else changed
+
+    def need(self, table: int) -> Need:
+        plan, risks = self._plan, self._risks
+        by_switch: dict[str, list[tuple[int, float]]] = {switch: [] for switch in self._near.by_switch}
+        for name, bps in self.reserved_bps(table).items():
+            if bps > 0:
+                by_switch[plan.tunnels[name].sites[0]].append((risks.of(plan.parts_used(self._key, name)), bps))
+        masks = [risks.of([home.name]) if home.name else 0 for home in self._near.by_switch.values()]
+        homes = [(masks[index], own) for index, own in enumerate(by_switch.values())]
+        return need_by_home(self._pair.bandwidth_bps, homes, is_even=self._near.is_even)

@@ -34,7 +34,7 @@ def need_of(bandwidth_bps: float, reservations: Iterable[tuple[int, float]]) -> 
     """The need of a pair with one home and these (risks, bps) reservations."""
     if not bandwidth_bps:
         return ServiceCondition(0, ())
-    shares = ((mask, min(1.0, bps / bandwidth_bps)) for mask, bps in reservations)
+    shares = [(mask, min(1.0, bps / bandwidth_bps)) for mask, bps in reservations]
     return ServiceCondition(1 - BANDWIDTH_TOLERANCE, tuple(sorted(shares)))
 
 
@@ -48,6 +48,14 @@ def need_by_home(
     if len(needs) == 1:
         return needs[0][1]
     return EntryCondition(tuple((mask, need.tunnels) for mask, need in needs), is_even)
+
+
+def only_tunnel(needs: Needs) -> int | None:
+    """The risks of one tunnel, if the needs are met just while that is alive. Most are, and need no diagram."""
+    for need in needs if len(needs) == 1 else ():
+        if isinstance(need, ServiceCondition) and len(need.tunnels) == 1 and 0 < need.share <= need.tunnels[0][1]:
+            return need.tunnels[0][0]
+    return None
 
 
 def given(needs: Needs, held: int, failed: int) -> Needs | None:

@@ -1,20 +1,22 @@
 """The audit of any plan, from its own contents: routes, bounds, capacities, queues and certificates."""
 
-import hashlib
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from typing import Any
 
 from wanloom.errors import CheckError, counted, quote
 from wanloom.model.bookings import booking_faults, merged
+from wanloom.model.checks.load import overloads
 from wanloom.model.checks.path_rules import path_rule_faults
-from wanloom.model.checks.problems import repeats
-from wanloom.model.checks.validation import demand_problems, network_problems, walk_fault
+from wanloom.model.checks.routes import backup_faults, end_faults, name_faults
+from wanloom.model.checks.table_load import FROM_SITE
+from wanloom.model.checks.validation import demand_problems, network_problems
 from wanloom.model.completion.precedence import overlap_problems
 from wanloom.model.demand import LATENCY_TOLERANCE_MS, Pair
 from wanloom.model.network import Network, Tunnel
-from wanloom.model.plan import BANDWIDTH_TOLERANCE, Backup, PairKey, Plan
+from wanloom.model.plan import BANDWIDTH_TOLERANCE, Plan
 from wanloom.model.quantities import format_bandwidth, format_moment, format_size
 from wanloom.model.queueing import hop_delay_ms, queues_on
 
@@ -45,12 +47,12 @@ def audit(plan: Plan) -> Audit:
         return Audit(tuple(faults), {})
     plan = merged(plan)
     problems = network_problems(plan.network) or demand_problems(plan.network, plan.demands)
-    if faults := [problem.message for problem in problems] or list(_name_faults(plan)) or list(_end_faults(plan)):
+    if faults := [problem.message for problem in problems] or name_faults(plan) or end_faults(plan):
         return Audit(tuple(faults), {})
     certificates = certify(plan)
     faults = [
         *_table_faults(plan),
-        *_backup_faults(plan),
+        *backup_faults(plan),
         *_pair_faults(plan),
         *path_rule_faults(plan),
         *_match_faults(plan),
@@ -63,10 +65,22 @@ def audit(plan: Plan) -> Audit:
 
 def faults_of(plan: Plan) -> tuple[str, ...]:
     """The faults that the audit finds. An object that has passed is audited again only if its contents have changed."""
-    digest = hashlib.sha256(plan.model_dump_json(warnings=False).encode()).digest()
-    if not (faults := () if digest in plan.sound_digests else audit(plan).faults):
-        plan.sound_digests.add(digest)
+    if (contents := _contents(plan)) == plan.sound_contents:
+        return ()
+    if not (faults := audit(plan).faults):
+        plan.sound_contents[:] = contents
     return faults
+
+
+def _contents(plan: Plan) -> list[object]:
+    """A copy of all that can change in a plan. Its records are frozen, and compare at once with themselves."""
+    long_ones: dict[str, Any] = {"tunnels": True, "backups": True, "failover": {"__all__": {"changes"}}}
+    rest, changes = (
+        plan.model_dump_json(exclude=long_ones, warnings=False),
+        [tuple(each.changes) for each in plan.failover],
+    )
+    reserved = [own.copy() for by_pair in plan.reserved_by_pair.values() for own in by_pair]
+    return [rest, dict(plan.tunnels), tuple(plan.backups), changes, reserved]
 
 
 def failed_check(faults: Sequence[str], name: str = "the plan") -> CheckError:
@@ -83,48 +97,6 @@ def describe_down(down: frozenset[str], network: Network | None = None) -> str:
     return f"{', '.join(network.names_of(down) if network else sorted(down)) or 'nothing'} down"
 
 
-def _name_faults(plan: Plan) -> Iterator[str]:
-    """Faults of tunnels that are no walks, and of names that refer to nothing."""
-    if plan.format < plan.network.format:
-        yield "its network has switches, homes or sites that fail, which a plan of format 1 can't have"
-    for name, tunnel in plan.tunnels.items():
-        if fault := walk_fault(plan.network, tunnel):
-            yield f"tunnel {quote(name)} {fault}"
-    tunnels = [
-        (f"demand {quote(demand.id)}", name)
-        for demand in plan.demands
-        for pair in demand.pairs
-        for name in (*pair.reserved_bps, *pair.fallback)
-    ]
-    tunnels += [("a backup", name) for name in dict.fromkeys(n for b in plan.backups for n in (b.tunnel, b.via))]
-    links = [("a backup", name) for name in dict.fromkeys(backup.link for backup in plan.backups)]
-    for number, table in enumerate(plan.failover, 1):
-        user = f"failover table {number}"
-        links += [(user, link) for link in table.down]
-        tunnels += [(user, name) for change in table.changes for name in change.reserved_bps]
-        keys = [PairKey(change.demand, change.pair) for change in table.changes]
-        for key in keys:
-            if key not in plan.pair_by_key:
-                yield f"{user} changes pair {key.pair} of {quote(key.demand)}, which is no pair of an admitted demand"
-        for place, _ in repeats((key, key) for key in keys):
-            yield f"{user} changes pair {place[1]} of {quote(place[0])} twice"
-    yield from (f"{user} names the unknown tunnel {quote(name)}" for user, name in tunnels if name not in plan.tunnels)
-    known = plan.network.parts
-    yield from (f"{user} names the unknown link {quote(name)}" for user, name in links if name not in known)
-
-
-def _end_faults(plan: Plan) -> Iterator[str]:
-    """Faults of tunnels and backups that don't lead from a home of a pair's source to one of its destination."""
-    for key, (near, far) in plan.homes_by_pair.items():
-        for name in plan.tunnels_of(key):
-            tunnel = plan.tunnels[name]
-            if tunnel.sites[0] not in near.by_switch or tunnel.sites[-1] not in far.by_switch:
-                yield f"{plan.describe(key)}: tunnel {quote(name)} joins other sites"
-            for site, link in tunnel.hops if plan.network.format == 2 else ():
-                if (via := plan.backup(name, site, link)) and via.sites[-1] not in far.by_switch:
-                    yield f"{plan.describe(key)}: the backup of tunnel {quote(name)} for {quote(link)} misses its homes"
-
-
 def _table_faults(plan: Plan) -> Iterator[str]:
     for number, down in enumerate(plan.down_by_table[1:], 1):
         if not down:
@@ -133,31 +105,13 @@ def _table_faults(plan: Plan) -> Iterator[str]:
             yield f"failover table {number} ({describe_down(down)}) can never be active; move it before table {active}"
 
 
-def _backup_faults(plan: Plan) -> Iterator[str]:
-    seen, tunnels, site_of = set(), plan.tunnels, plan.network.site_by_switch
-    for backup in plan.backups:
-        tunnel, via, link = tunnels[backup.tunnel], tunnels[backup.via], backup.link
-        starts_there = (via.sites[0], link) in zip(tunnel.sites, tunnel.links, strict=False)
-        if not starts_there or link in via.links or site_of[via.sites[-1]] is not site_of[tunnel.sites[-1]]:
-            yield f"{_describe(backup)} does not lead from that link, and around it, to the tunnel's destination"
-        if (key := (backup.tunnel, link, via.sites[0])) in seen:
-            yield f"{_describe(backup)} appears twice"
-        seen.add(key)
-
-
-def _describe(backup: Backup) -> str:
-    return f"the backup of tunnel {quote(backup.tunnel)} for link {quote(backup.link)}"
-
-
 def _pair_faults(plan: Plan) -> Iterator[str]:
     hop_ms = {demand.id: hop_delay_ms(plan.network, demand) for demand in plan.demands}
     for key, pair in plan.pair_by_key.items():
         if pair.requested_bps is not None and pair.bandwidth_bps > pair.requested_bps * (1 + BANDWIDTH_TOLERANCE):
             yield f"{plan.describe(key)} is granted more than it requested"
-        for name in plan.tunnels_of(key):
+        for name in plan.tunnels_of(key) if pair.avoid or pair.max_latency_ms is not None else ():
             tunnel = plan.tunnels[name]
-            if not pair.avoid and pair.max_latency_ms is None:
-                continue
             if fault := bound_fault(plan.network, pair, tunnel, (), hop_ms[key.demand]):
                 yield f"{plan.describe(key)}: tunnel {quote(name)} {fault}"
             for index, (site, link) in enumerate(tunnel.hops):
@@ -197,8 +151,6 @@ def _match_faults(plan: Plan) -> Iterator[str]:
 
 
 def _capacity_faults(plan: Plan) -> Iterator[str]:
-    from wanloom.model.checks.load import FROM_SITE, overloads
-
     for (site, link), table, bps, capacity_bps, since in overloads(plan):
         amounts = f"{format_bandwidth(bps)} reserved, of {format_bandwidth(capacity_bps)}"
         direction = f"link {quote(link)} from {site}"

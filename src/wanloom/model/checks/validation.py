@@ -8,9 +8,10 @@ from collections.abc import Collection, Iterator, Sequence
 from wanloom.errors import MAX_PROBLEMS, Place, Problem, listed, quote, suggestion
 from wanloom.model.checks.gateways import gateway_problems
 from wanloom.model.checks.problems import repeats, unknown
+from wanloom.model.checks.routes import walk_fault
 from wanloom.model.checks.switches import switch_problems
 from wanloom.model.demand import Demand, Pair
-from wanloom.model.network import MAX_BUDGET_MS, Network, Tunnel
+from wanloom.model.network import MAX_BUDGET_MS, Network
 from wanloom.model.plan import PlannedDemand
 from wanloom.model.sites import Port, Site
 
@@ -46,23 +47,6 @@ def _group_and_tunnel_problems(network: Network) -> Iterator[Problem]:
     for index, tunnel in enumerate(network.tunnels):
         if fault := walk_fault(network, tunnel):
             yield Problem("bad-tunnel", f"the pinned tunnel {fault}", ("tunnels", index))
-
-
-def walk_fault(network: Network, tunnel: Tunnel) -> str | None:
-    """The reason why a tunnel is no walk from one site to another, if it isn't."""
-    if len(tunnel.sites) < 2 or tunnel.sites[0] == tunnel.sites[-1]:
-        return "must lead from one site to another"
-    if len(tunnel.links) != len(tunnel.sites) - 1:
-        return "must have one link fewer than it has sites"
-    hops = list(zip(tunnel.sites, tunnel.links, strict=False))
-    for (site, name), next_site in zip(hops, tunnel.sites[1:], strict=True):
-        if network.far_end_by_hop.get((site, name)) != next_site:
-            if name not in network.link_by_name:
-                return f"uses the unknown link {quote(name)}{suggestion(name, network.link_by_name)}"
-            return f"uses link {quote(name)}, which does not join {quote(site)} and {quote(next_site)}"
-    if len(set(hops)) < len(hops):
-        return "crosses a link twice in the same direction"
-    return None
 
 
 def _repeated_names(network: Network) -> Iterator[Problem]:

@@ -21,7 +21,7 @@ from wanloom.compiler.controllers.onos import (
 from wanloom.compiler.openflow.rules import Action, FlowRule, GroupRule, MeterRule
 from wanloom.formats.disk.output import write_file
 from wanloom.formats.documents.json_document import JsonDocument
-from wanloom.formats.plan_file import format_json
+from wanloom.formats.json_layout import format_json
 from wanloom.model.record import Record
 
 R = TypeVar("R", FlowRule, GroupRule, MeterRule, covariant=True)

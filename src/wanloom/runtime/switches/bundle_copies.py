@@ -14,7 +14,7 @@ from wanloom.formats.disk.output import replace_files, reporting_write_errors
 from wanloom.formats.disk.scratch import recover
 from wanloom.formats.disk.text import file_error
 from wanloom.formats.documents.json_document import JsonDocument
-from wanloom.formats.plan_file import format_json
+from wanloom.formats.json_layout import format_json
 from wanloom.model.record import Record
 
 BUNDLES = "bundles"

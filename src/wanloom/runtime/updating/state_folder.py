@@ -21,7 +21,7 @@ from wanloom.errors import CheckError, InputError
 from wanloom.formats.disk.output import write_file
 from wanloom.formats.disk.text import file_error
 from wanloom.formats.documents.json_document import JsonDocument
-from wanloom.formats.plan_file import format_json
+from wanloom.formats.json_layout import format_json
 from wanloom.model.network import Tunnel
 from wanloom.model.plan import PairKey, Plan
 from wanloom.model.record import Name, Record, is_unset

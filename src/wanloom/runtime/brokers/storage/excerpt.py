@@ -13,7 +13,8 @@ from wanloom.compiler.target_registry import target_named
 from wanloom.compiler.unclaimed import with_unclaimed
 from wanloom.errors import CheckError, InputError, WanloomError, listed, quote, suggestion
 from wanloom.formats.disk.text import file_error
-from wanloom.formats.plan_file import format_json, format_plan, read_plan
+from wanloom.formats.json_layout import format_json
+from wanloom.formats.plan_file import format_plan, read_plan
 from wanloom.garbage import collection_paused
 from wanloom.model.overlay import Overlay
 from wanloom.model.plan import FailoverTable, Plan

@@ -18,7 +18,7 @@ from wanloom.errors import InputError, quote
 from wanloom.formats.disk.output import write_file
 from wanloom.formats.disk.text import file_error
 from wanloom.formats.documents.json_document import JsonDocument
-from wanloom.formats.plan_file import format_json
+from wanloom.formats.json_layout import format_json
 from wanloom.model.record import Name, Record
 from wanloom.runtime.brokers.storage.excerpt import copy_bundle, is_copy_of
 from wanloom.runtime.switches.bundle_copies import BUNDLES, remove_copies

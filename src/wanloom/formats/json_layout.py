@@ -1,0 +1,60 @@
+"""JSON that diffs well: one line for each innermost record."""
+
+import json
+from typing import Any
+
+_encode = json.JSONEncoder(ensure_ascii=False).encode
+_encode_broken = json.JSONEncoder(ensure_ascii=False, separators=(",\n", ": ")).encode
+
+
+class Lines:
+    """A list or an object whose entries are spelled already, a line each."""
+
+    def __init__(self, lines: list[str], brackets: str = "[]") -> None:
+        self.lines = lines
+        self.brackets = brackets
+
+
+def format_json(value: object) -> str:
+    parts: list[str] = []
+    _write(value, "", parts)
+    parts.append("\n")
+    return "".join(parts)
+
+
+def _is_records(value: object) -> bool:
+    return isinstance(value, Lines) or (isinstance(value, list) and len(value) > 0 and isinstance(value[0], dict))
+
+
+def _is_plain(record: dict[Any, Any]) -> bool:
+    """Whether a record goes on one line: it is neither a table of records nor the holder of a list of them."""
+    items = record.values()
+    return not all(isinstance(item, dict) for item in items) and not any(_is_records(item) for item in items)
+
+
+def _write(value: object, indent: str, parts: list[str]) -> None:
+    inner = indent + "  "
+    if isinstance(value, Lines):
+        parts += [f"{value.brackets[0]}\n{inner}", f",\n{inner}".join(value.lines), f"\n{indent}{value.brackets[1]}"]
+    elif isinstance(value, list) and _is_records(value):
+        # Plain records go through the encoder in one call. No line break in its output can be part of a string.
+        if _is_plain(value[0]) and "[{" not in (text := _encode_broken(value)[1:-1]):
+            lines = text.replace("},\n{", "}\0{").replace(",\n", ", ").replace("\0", ",\n" + inner)
+            parts.append(f"[\n{inner}{lines}\n{indent}]")
+            return
+        for index, item in enumerate(value):
+            parts.append(f",\n{inner}" if index else f"[\n{inner}")
+            _write(item, inner, parts)
+        parts.append(f"\n{indent}]")
+    elif isinstance(value, dict) and value and not (indent and _is_plain(value)):
+        for index, (key, item) in enumerate(value.items()):
+            parts.append(f"{',' if index else '{'}\n{inner}{_encode(key)}: ")
+            _write(item, inner, parts)
+        parts.append(f"\n{indent}}}")
+    else:
+        parts.append(repr(value) if type(value) is int else _encode(value))
+
+
+def spelled(lines: list[str], brackets: str = "[]") -> object:
+    """The value for a list or object with these entries."""
+    return Lines(lines, brackets) if lines else json.loads(brackets)
