@@ -4,20 +4,17 @@ This reads the plan alone. It knows nothing of labels, ids or the compiler's rou
 """
 
 import math
-from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cache
 from typing import NamedTuple
 
-from wanloom.bmv2_testbed.packets import Packet
+from wanloom.bmv2_testbed.packets import Packet, as_sent_on
 from wanloom.bmv2_testbed.probes import STAND_IN_MAC, Probe
 from wanloom.compiler.program import source_mac
-from wanloom.model.network import Hop, Network
+from wanloom.model.network import Hop, Network, Tunnel
 from wanloom.model.plan import PairKey, Plan
 from wanloom.model.quantities import format_bandwidth
 from wanloom.model.queueing import is_low_latency, stated_burst_bits
-from wanloom.model.rates import entry_share, pair_rates, second_meters
+from wanloom.model.rates import Rates, entry_share, pair_rates, second_meters
 from wanloom.model.sites import Home, mac_number
 from wanloom.p4src.wire import (
     BURST_S,
@@ -60,7 +57,7 @@ class PacketPath(NamedTuple):
 class MeterUse(NamedTuple):
     """A meter (policer) that a packet passes, with its rate and burst."""
 
-    id: object
+    id: int | str
     rate_bps: float
     burst_bits: float
 
@@ -73,7 +70,6 @@ class _Part(NamedTuple):
     limit_bps: float | None
 
 
-@dataclass(frozen=True, eq=False)
 class Expectation:
     """Every path that a pair's packets may take from one switch, with its share and the second meters that it may have.
 
@@ -81,20 +77,16 @@ class Expectation:
     `parts_by_path` counts the shares of the split that meet on each, as those of several tunnels on one backup.
     """
 
-    share_by_path: Mapping[PacketPath, float]
-    limits_by_path: Mapping[PacketPath, set[float | None]]
-    parts_by_path: Mapping[PacketPath, int]
-    switch: str
-    share_bps: float
-
-    @classmethod
-    def of(cls, parts: Sequence[_Part], switch: str, share_bps: float) -> "Expectation":
-        shares: dict[PacketPath, float] = defaultdict(float)
-        limits: dict[PacketPath, set[float | None]] = defaultdict(set)
+    def __init__(self, parts: list[_Part], switch: str, share_bps: float) -> None:
+        self.switch = switch
+        self.share_bps = share_bps
+        self.share_by_path: dict[PacketPath, float] = {}
+        self.limits_by_path: dict[PacketPath, set[float | None]] = {}
+        self.parts_by_path: dict[PacketPath, int] = {}
         for path, share, limit_bps in parts:
-            shares[path] += share
-            limits[path].add(limit_bps)
-        return cls(dict(shares), dict(limits), Counter(part.path for part in parts), switch, share_bps)
+            self.share_by_path[path] = self.share_by_path.get(path, 0.0) + share
+            self.limits_by_path.setdefault(path, set()).add(limit_bps)
+            self.parts_by_path[path] = self.parts_by_path.get(path, 0) + 1
 
     def tolerance(self, path: PacketPath, of_one_share: float) -> float:
         """How far a path's share may stray. Each share is rounded by itself, so roundings add up where shares meet."""
@@ -103,6 +95,14 @@ class Expectation:
     @property
     def may_be_lost(self) -> bool:
         return any(path.exit is None for path in self.share_by_path)
+
+
+class _Served:
+    """An expectation that needs no fallback and no backup, and so holds while none of these `parts` is down."""
+
+    def __init__(self, expectation: Expectation, parts: set[str]) -> None:
+        self.expectation = expectation
+        self.parts = parts
 
 
 class Oracle:
@@ -115,18 +115,9 @@ class Oracle:
         self.plan = plan
         self._demand_by_id = {demand.id: demand for demand in plan.demands}
         self._table_by_written: dict[frozenset[str], int] = {}
-        self._parts_by_pair = {key: self._parts_of(key) for key in plan.pair_by_key}
-        self._expectations: dict[object, Expectation] = {}
-        self._expectation_of = cache(Expectation.of)  # Equal ones are one object, so what was judged right is known.
-        self._steps = cache(lambda name, queue: tuple(Step(hop, queue) for hop in plan.tunnels[name].hops))
-
-    def _parts_of(self, key: PairKey) -> frozenset[str]:
-        parts = {home.name for end in self.plan.homes_by_pair[key] for home in end.by_switch.values() if home.name}
-        for name in self.plan.tunnels_of(key):
-            for site, link in self.plan.tunnels[name].hops:
-                via = self.plan.backup(name, site, link)
-                parts.update([link], via.links if via else ())
-        return frozenset(parts)
+        self._served: dict[tuple[PairKey, str, int], _Served] = {}
+        self._step_by_values: dict[tuple[str, str, int], Step] = {}
+        self._steps_by_tunnel: dict[tuple[str, int], tuple[Step, ...]] = {}
 
     def entry(self, key: PairKey, state: State) -> str:
         """The first switch at which the pair's site sends it in, or with every home down that of its first home."""
@@ -137,15 +128,21 @@ class Oracle:
         """What must happen to the pair's packets that are sent to its home on `switch`, with a share or without."""
         if state.written not in self._table_by_written:
             self._table_by_written[state.written] = self.plan.active_table(state.written)
-        table, own = self._table_by_written[state.written], self._parts_by_pair[key]
-        switch, changed = switch or self.entry(key, state), table in self.plan.changes_by_pair[key] and table
-        situation = (key, switch, changed, state.written & own, state.down & own)
-        if situation not in self._expectations:
-            self._expectations[situation] = self._expect(key, switch, table, state)
-        return self._expectations[situation]
+        plan, table, switch = self.plan, self._table_by_written[state.written], switch or self.entry(key, state)
+        reserved_bps = plan.reservations(key, table)
+        served = self._served.get(situation := (key, switch, id(reserved_bps)))
+        if served and served.parts.isdisjoint(state.down) and served.parts.isdisjoint(state.written):
+            return served.expectation
+        rates = pair_rates(plan, key, table, state.written, switch)
+        expectation = self._expect(key, switch, table, state, rates)
+        if not served and not rates.unreserved_bps:
+            parts = {home.name for home in plan.homes_by_pair[key][0].by_switch.values() if home.name}
+            parts.update([part for name in reserved_bps for part in plan.parts_used(key, name)])
+            if parts.isdisjoint(state.down) and parts.isdisjoint(state.written):
+                self._served[situation] = _Served(expectation, parts)
+        return expectation
 
-    def _expect(self, key: PairKey, switch: str, table: int, state: State) -> Expectation:
-        rates = pair_rates(self.plan, key, table, state.written, switch)
+    def _expect(self, key: PairKey, switch: str, table: int, state: State, rates: Rates) -> Expectation:
         meters = second_meters(self.plan, key, table, state.written, switch)
         share_bps = entry_share(self.plan, key, state.written, switch)
         is_cut_off = self.plan.homes_by_pair[key][0].by_switch[switch].name in state.down
@@ -156,22 +153,32 @@ class Oracle:
         for tunnel, queue, bps in parts:
             path = self._path(key, tunnel, queue, state.down) if tunnel and not is_cut_off else PacketPath((), None)
             found.append(_Part(path, bps / whole_bps, meters[tunnel] if tunnel and queue == reserved else None))
-        return self._expectation_of(tuple(found), switch, share_bps)
+        return Expectation(found, switch, share_bps)
 
-    def _path(self, key: PairKey, tunnel: str, queue: int, down: frozenset[str]) -> PacketPath:
-        steps, start = [], self.plan.tunnels[tunnel].sites[0]
-        for step in self._steps(tunnel, queue):
-            if (hop := step.hop).link not in down:
-                steps.append(step)
-                continue
-            via = self.plan.backup(tunnel, *hop)
-            for detour in via.hops if via else (hop,):
-                if detour.link in down:
-                    return PacketPath(tuple(steps), None)
-                steps.append(Step(detour, UNRESERVED))
-            break
-        home = self.plan.homes_by_pair[key][1].by_switch[self.far_end(steps[-1].hop) if steps else start]
-        return PacketPath(tuple(steps), None if home.name in down else (home.switch, home.port_number))
+    def _path(self, key: PairKey, name: str, queue: int, down: frozenset[str]) -> PacketPath:
+        if (steps := self._steps_by_tunnel.get((name, queue))) is None:
+            steps = self._steps_by_tunnel[name, queue] = self._steps(self.plan.tunnels[name], queue)
+        last = self.plan.tunnels[name].sites[-1]
+        for index, step in enumerate(steps):
+            if step.hop.link in down:
+                if not (via := self.plan.vias(name)[index]):
+                    return PacketPath(steps[:index], None)
+                detour = self._steps(via, UNRESERVED)
+                for done, each in enumerate(detour):
+                    if each.hop.link in down:
+                        return PacketPath(steps[:index] + detour[:done], None)
+                steps, last = steps[:index] + detour, via.sites[-1]
+                break
+        home = self.plan.homes_by_pair[key][1].by_switch[last]
+        return PacketPath(steps, None if home.name in down else (home.switch, home.port_number))
+
+    def _steps(self, walk: Tunnel, queue: int) -> tuple[Step, ...]:
+        steps, sites = [], walk.sites
+        for index, link in enumerate(walk.links):
+            if (step := self._step_by_values.get((sites[index], link, queue))) is None:
+                step = self._step_by_values[sites[index], link, queue] = Step(Hop(sites[index], link), queue)
+            steps.append(step)
+        return tuple(steps)
 
     def slowest_meter_bps(self, key: PairKey, state: State, switch: str | None = None) -> float:
         limits = (limit for own in self.expect(key, state, switch).limits_by_path.values() for limit in own if limit)
@@ -202,12 +209,9 @@ class Oracle:
         home = self._home_reached(key, path)
         queue = self.queue_at_home(key, path) if path else None
         neighbour = STAND_IN_MAC if home.address else home.next_hop_mac
-        return packet._replace(
-            ttl=packet.ttl - 1,
-            vlan=home.vlan or 0,
-            eth_src=source_mac(home, RESERVED if queue is None else queue) or packet.eth_src,
-            eth_dst=mac_number(neighbour) if neighbour else packet.eth_dst,
-        )
+        source = source_mac(home, RESERVED if queue is None else queue) or packet.eth_src
+        macs = source, mac_number(neighbour) if neighbour else packet.eth_dst
+        return as_sent_on(packet, packet.ttl - 1, home.vlan or 0, macs, packet.labels, packet.pcp, packet.vni)
 
     def fault(self, key: PairKey, site: str, what: str) -> str:
         return f"{self.plan.network.describe_switch(site)}: {self.plan.describe(key)} {what}"
@@ -237,10 +241,11 @@ class Oracle:
     def split_fault(
         self, key: PairKey, found: Mapping[PacketPath, float], expected: Expectation, tolerance: float
     ) -> str | None:
-        def excess(path: PacketPath) -> float:
-            return abs(found.get(path, 0) - expected.share_by_path[path]) - expected.tolerance(path, tolerance)
-
-        if excess(path := max(expected.share_by_path, key=excess)) <= 0:
+        path, most = None, 0.0
+        for each, planned in expected.share_by_path.items():
+            if (excess := abs(found.get(each, 0.0) - planned) - expected.tolerance(each, tolerance)) > most:
+                path, most = each, excess
+        if path is None:
             return None
         share = expected.share_by_path[path]
         way = ", ".join(step.hop.link for step in path.steps) or "nowhere"

@@ -87,6 +87,13 @@ class Packet(NamedTuple):
         )
 
 
+def as_sent_on(
+    packet: Packet, ttl: int, vlan: int, macs: tuple[int, int], labels: tuple[Label, ...], pcp: int, vni: int | None
+) -> Packet:
+    """A packet with new values for all that a switch may change. This is several times as fast as `_replace`."""
+    return tuple.__new__(Packet, (*packet[:7], ttl, vlan, *macs, labels, pcp, vni, packet.size))
+
+
 def labelled(packet: Packet, label: int, queue: int, encap: str) -> Packet:
     """A packet as it comes over a link of the model."""
     if encap == "mpls":

@@ -24,6 +24,7 @@ Pattern = Mapping[str, tuple[int, int]]
 
 STAND_IN_MAC = "02:00:00:00:00:0e"
 """The neighbour behind every gateway while a bundle is verified."""
+_Masks = tuple[tuple[str, int], ...]
 _ALL = -1
 _LINK_LOCAL = ipaddress.IPv6Network("fe80::/10")
 _NEIGHBOUR_SOLICITATION, _ECHO_REQUEST = 135, 128
@@ -132,8 +133,14 @@ class Probes:
         for key, pair in pairs.items():
             for home, form in itertools.product(plan.homes_by_pair[key][0].by_switch.values(), pair.exact_forms):
                 self._add(key, home, form, winners.get((key, form), []))
-        for claims in self.claims.values():
+        self._claims_by_masks: dict[tuple[str, int], dict[_Masks, dict[tuple[int, ...], tuple[int, PairKey]]]] = {}
+        for place, claims in self.claims.items():
             claims.sort(key=lambda claim: -precedence[claim[1]])
+            by_masks = self._claims_by_masks[place] = defaultdict(dict)
+            for rank, (pattern, key) in enumerate(claims):
+                fields = sorted(pattern.keys() - {"port"})
+                by_values = by_masks[tuple((field, pattern[field][1]) for field in fields)]
+                by_values.setdefault(tuple(pattern[field][0] for field in fields), (rank, key))
 
     def _add(self, key: PairKey, home: Home, form: Form, winners: list[Box]) -> None:
         whole = pattern = pattern_of(home, *form)
@@ -166,10 +173,9 @@ class Probes:
         packet = probe.packet
         if packet.labels or packet.is_neighbour_discovery:
             return None
-        for pattern, key in self.claims.get((probe.site, probe.port), ()):
-            if _is_in(packet, pattern):
-                return key
-        return None
+        by_masks = self._claims_by_masks.get((probe.site, probe.port), {}).items()
+        hits = (own.get(tuple([getattr(packet, field) & mask for field, mask in masks])) for masks, own in by_masks)
+        return min(filter(None, hits), default=(0, None))[1]
 
     def concerns_host(self, probe: Probe) -> bool:
         """Whether a packet comes from the host of a switch's gateways, or is for it."""
@@ -220,14 +226,13 @@ class Probes:
 
     def strangers(self, label_by_site: Mapping[str, int]) -> Iterator[Probe]:
         """At every home, packets that must go to the operator's rules. The label is one that the switch knows."""
+        by_home = defaultdict(list)
+        for probe in self.pattern_by_probe:
+            by_home[probe.site, probe.port, probe.packet.vlan].append(probe)
         for switch, homes in self._plan.network.homes_by_switch.items():
             for home in homes.values():
                 v4, v6 = (plain_probe(home, family) for family in (4, 6))
-                own = [
-                    p
-                    for p in self.pattern_by_probe
-                    if (p.site, p.port, p.packet.vlan) == (v4.site, v4.port, v4.packet.vlan)
-                ]
+                own = by_home[v4.site, v4.port, v4.packet.vlan]
                 claimed, claimed_v6 = (own or [v4])[0].packet, [p.packet for p in own if p.packet.family == 6]
                 packets = [
                     v4.packet,

@@ -2,7 +2,10 @@
 
 import contextlib
 import random
-from collections.abc import Iterable, Sequence
+import tempfile
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
 
 from wanloom.bmv2_testbed.emulation import joined
 from wanloom.bmv2_testbed.live.back_ends import back_ends, start_wan
@@ -11,10 +14,14 @@ from wanloom.bmv2_testbed.scenarios import Scenario, Verification, further_failu
 from wanloom.compiler.bundle import Bundle
 from wanloom.compiler.target_registry import target_named
 from wanloom.errors import CheckError, InputError, MissingToolError, Problem, SwitchError, counted, listed, quote
+from wanloom.executor import Executor
+from wanloom.formats.disk.output import replace_files
+from wanloom.garbage import collection_paused
 from wanloom.progress import Progress
 
 Scenarios = dict[tuple[str, ...], Scenario]
 SILENT_METHOD = "Links failed silently: they lost every frame, and kept their carrier."
+_STEPS_PER_CHECK = 2000
 
 
 def choose_back_end(on: str | None, targets: Sequence[str], *, full: bool = False) -> str:
@@ -66,7 +73,7 @@ def require_failover(bundle: Bundle, on: str, *, brokers: bool, silent: bool) ->
 
 
 def verify_bundle(
-    bundle: Bundle, on: str, sample: int | None, progress: Progress, *, brokers: bool = False, silent: bool = False
+    bundle: Bundle, on: str, sample: int | None, executor: Executor, *, brokers: bool = False, silent: bool = False
 ) -> Verification:
     """Verify a bundle on a back end. With `sample`, real switches are tried in only that many of the failures."""
     require_failover(bundle, on, brokers=brokers, silent=silent)
@@ -74,11 +81,13 @@ def verify_bundle(
         faults = [f"plan.json: {fault}" for fault in bundle.plan_faults]
         return Verification(on, (Scenario((), faults),), has_brokers=brokers)
     scenarios: Scenarios = {}
-    for target in bundle.manifest.targets:
-        try:
-            found = ModelVerifier(bundle, target).run(progress)
-        except (CheckError, InputError) as error:  # A file that is missing or doesn't go with the plan.
-            found = [Scenario((), [str(error)])]
+    targets, steps = (
+        bundle.manifest.targets,
+        _STEPS_PER_CHECK * len(bundle.plan.pair_by_key) * len(bundle.plan.failover),
+    )
+    pieces = [(target, _files_of(bundle, target) if executor.is_remote else None) for target in targets]
+    by_target = executor.map_over_large(_on_the_model, bundle, pieces, "Checking the files on the model", steps)
+    for target, found in zip(targets, by_target, strict=True):
         _merge(scenarios, found, f"{target} files, ", count_packets=on == "model")
     method = [
         f"The model ran the {listed(bundle.manifest.targets)} files for every pair and hash slot in "
@@ -88,9 +97,28 @@ def verify_bundle(
     if on != "model":
         # A state that only the model has seen is listed only if it failed there.
         scenarios = {down: scenario for down, scenario in scenarios.items() if not scenario.ok}
-        method += _verify_live(bundle, on, sample, scenarios, progress, brokers=brokers, silent=silent)
+        method += _verify_live(bundle, on, sample, scenarios, executor.progress, brokers=brokers, silent=silent)
     ordered = sorted(scenarios.values(), key=lambda scenario: len(scenario.down))
     return Verification(on, tuple(ordered), tuple(method), brokers)
+
+
+def _files_of(bundle: Bundle, target: str) -> dict[str, bytes]:
+    files = (path for path in (bundle.folder / target).rglob("*") if path.is_file())
+    return {path.relative_to(bundle.folder).as_posix(): path.read_bytes() for path in files}
+
+
+def _on_the_model(bundle: Bundle, piece: tuple[str, Mapping[str, bytes] | None]) -> list[Scenario]:
+    """Verify one target's files. A worker on another machine is given them."""
+    target, content_by_name = piece
+    with contextlib.ExitStack() as stack:
+        if content_by_name is not None:
+            bundle = replace(bundle, folder=Path(stack.enter_context(tempfile.TemporaryDirectory())) / "bundle")
+            replace_files(bundle.folder, content_by_name, ())
+        try:
+            with collection_paused():
+                return ModelVerifier(bundle, target).run()
+        except (CheckError, InputError) as error:  # A file that is missing or doesn't go with the plan.
+            return [Scenario((), [str(error)])]
 
 
 def _verify_live(

@@ -24,7 +24,7 @@ from wanloom.formats.documents.json_document import JsonDocument
 from wanloom.formats.plan_file import read_plan
 from wanloom.model.checks.audit import audit, failed_check
 from wanloom.model.checks.problems import unknown
-from wanloom.model.plan import NORMAL, Plan
+from wanloom.model.plan import NORMAL, PairKey, Plan
 
 _STATES_KEPT = 1024
 Round = dict[str, list[str]]
@@ -180,6 +180,10 @@ class Rules:
         links = self._bundle.known_links(down)
         chosen = (site for site in self._states if sites is None or site in sites)
         return {site: [*self._lines(site, self._states[site].settled(links), None)] for site in chosen}
+
+    def for_pair(self, down: frozenset[str], site: str, key: PairKey) -> Round:
+        """The writes of `direct` at one switch, without those that only other pairs need."""
+        return {site: [*self._lines(site, self._states[site].settled(down, key), None)]}
 
     def staged(self, before: Iterable[str], down: Iterable[str]) -> list[Round]:
         """One round that lowers reserved rates and one that raises them, for the ingresses that the change concerns."""

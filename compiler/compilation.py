@@ -4,16 +4,18 @@ import contextlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from wanloom.compiler.lowering import Earlier, lower
-from wanloom.compiler.manifest import BUNDLE_FORMAT, Manifest, folder_names, site_entry
+from wanloom.compiler.manifest import BUNDLE_FORMAT, Manifest, folder_names, site_values
 from wanloom.compiler.program import SwitchProgram, SwitchState
 from wanloom.compiler.settings import Settings
 from wanloom.compiler.target import NO_BROKERS, SiteRules, Target
 from wanloom.compiler.target_registry import default_targets, known_targets, target_named
 from wanloom.compiler.unclaimed import Unclaimed, route_unclaimed, with_unclaimed
 from wanloom.errors import CheckError
-from wanloom.formats.json_layout import format_json
+from wanloom.executor import Executor
+from wanloom.formats.json_layout import format_entry, format_json, spelled
 from wanloom.formats.plan_file import format_plan
 from wanloom.garbage import collection_paused
 from wanloom.model.completion.classification import complete_input
@@ -26,6 +28,7 @@ PLAN_FILE, MANIFEST_FILE, REPORT_FILE, VERIFICATION_FILE = (
     "report.html",
     "verification.json",
 )
+_STEPS_PER_LABEL = 1000
 
 
 @dataclass(frozen=True)
@@ -41,18 +44,22 @@ class Compilation:
 
 @collection_paused()
 def compile_files(
-    plan: Plan, targets: Sequence[str] | None, settings: Settings, earlier: Earlier | None = None
+    plan: Plan,
+    targets: Sequence[str] | None,
+    settings: Settings,
+    earlier: Earlier | None,
+    executor: Executor | None = None,
 ) -> Compilation:
     """Compile an audited plan to the files of a bundle. Raises CheckError if it doesn't fit the switches.
 
     A plan of format 1 may have filled a switch before there were rules for brokers. It then goes without them.
     """
     chosen = {name: target_named(name) for name in known_targets(targets, settings)}
-    plan = completed(plan)
+    plan, executor = completed(plan), executor or Executor(workers=1)
     unclaimed = route_unclaimed(plan) if settings.unclaimed == "best-effort" else None
     programs = lower(with_unclaimed(plan, unclaimed), settings, earlier)
     try:
-        return _compile(plan, unclaimed, chosen, settings, programs)
+        return _compile(plan, unclaimed, chosen, settings, programs, executor)
     except CheckError as error:
         if (
             plan.format == 1
@@ -61,7 +68,9 @@ def compile_files(
         ):
             with contextlib.suppress(CheckError):
                 plain = [replace(each, has_brokers=False) for each in programs]
-                return _compile(plan, unclaimed, chosen, settings, plain, f"{NO_BROKERS}, as with them {error}")
+                return _compile(
+                    plan, unclaimed, chosen, settings, plain, executor, f"{NO_BROKERS}, as with them {error}"
+                )
         raise
 
 
@@ -71,6 +80,7 @@ def _compile(
     chosen: Mapping[str, Target],
     settings: Settings,
     programs: Sequence[SwitchProgram],
+    executor: Executor,
     no_brokers: str = "",
 ) -> Compilation:
     """`no_brokers` says why the programs have no rules for brokers."""
@@ -78,13 +88,14 @@ def _compile(
     # A switch keeps its folder's name whichever of the default targets are chosen.
     taken = (name for each in (*default_targets(), *chosen) for name in target_named(each).own_files)
     folders = folder_names(plan.network.switch_by_name, taken)
-    files, omissions = {PLAN_FILE: format_plan(plan)}, list[str]()
-    counts: dict[str, dict[str, dict[str, int]]] = {site: {} for site in folders}
+    job = _Job(plan, settings, list(chosen), folders)
+    steps = _STEPS_PER_LABEL * len(chosen) * sum(len(program.swaps) for program in programs)
+    pieces: list[SwitchProgram | None] = [None, *programs]
+    whole, *parts = executor.map_over_large(_compile_piece, job, pieces, "Compiling", steps)
+    files, omissions = whole.files, list[str]()
+    for part in parts:
+        files |= part.files
     for name, target in chosen.items():
-        for program in programs:
-            site = program.site.name
-            own, counts[site][name] = _compile_site(plan, settings, program, target)
-            files |= {f"{name}/{folders[site]}/{file}": text for file, text in own.items()}
         omitted = [*target.omissions(programs, settings), *[no_brokers] * bool(no_brokers and target.has_brokers)]
         files |= {
             f"{name}/{file}": text for file, text in target.shared_files(plan, settings, folders, omitted).items()
@@ -96,11 +107,39 @@ def _compile(
         settings=settings,
         omissions=tuple(omissions),
         files=tuple(sorted([*files, MANIFEST_FILE, REPORT_FILE])),
-        sites=tuple(site_entry(each, folders[each.site.name], counts[each.site.name]) for each in programs),
+        sites=(),
         unclaimed=unclaimed,
     )
-    files[MANIFEST_FILE] = format_json(manifest.model_dump(mode="json"))
-    return Compilation(plan, files, manifest.counts_by_target(), manifest.omissions)
+    sites = spelled([part.manifest_entry for part in parts])
+    files[MANIFEST_FILE] = format_json(manifest.model_dump(mode="json") | {"sites": sites})
+    counts = {name: {site: part.counts[name] for site, part in zip(folders, parts, strict=True)} for name in chosen}
+    return Compilation(plan, files, counts, manifest.omissions)
+
+
+class _Job(NamedTuple):
+    plan: Plan
+    settings: Settings
+    targets: Sequence[str]
+    folder_by_site: Mapping[str, str]
+
+
+class _Part(NamedTuple):
+    """Some of a bundle's files. Those of a switch come with its rule counts by target, and its part of the manifest."""
+
+    files: dict[str, str]
+    counts: Mapping[str, dict[str, int]] = {}
+    manifest_entry: str = ""
+
+
+def _compile_piece(job: _Job, program: SwitchProgram | None) -> _Part:
+    """One switch's files for all targets, or with None the plan's own."""
+    if program is None:
+        return _Part({PLAN_FILE: format_plan(job.plan)})
+    files, counts, folder = dict[str, str](), {}, job.folder_by_site[program.site.name]
+    for name in job.targets:
+        own, counts[name] = _compile_site(job.plan, job.settings, program, target_named(name))
+        files |= {f"{name}/{folder}/{file}": text for file, text in own.items()}
+    return _Part(files, counts, format_entry(site_values(program, folder, counts), depth=2))
 
 
 def _compile_site(
@@ -109,7 +148,7 @@ def _compile_site(
     """One switch's files for one target, and how many rules of each kind they hold."""
     site, rule_model = program.site, target.rule_model(program.site.name, settings)
     rules = rule_model.of_program(program)
-    counts = Counter(rule.kind for rule in rules)
+    counts = Counter([rule.kind for rule in rules])
     if site.rule_limit and (count := counts[target.limited_kind]) > site.rule_limit:
         needed = f"{count} {'P4 entries' if target.limited_kind == 'entries' else 'flows'}"
         switch = plan.network.describe_switch(site.name, quoted=True)

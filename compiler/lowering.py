@@ -1,5 +1,6 @@
 """Lowering: from a plan to one target-neutral switch program for each switch."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import cache
@@ -53,9 +54,9 @@ def lower(
             starts=starts[name],
             table_by_number=tables,
             id_by_split={split: own.splits.of(split) for split in splits},
-            swaps=tuple(labels.swaps[name]),
-            deliveries=tuple(labels.deliveries[name]),
-            arrivals=frozenset(labels.arrivals[name]),
+            swaps=tuple(labels.switches[name].swaps),
+            deliveries=tuple(labels.switches[name].deliveries),
+            arrivals=frozenset(labels.switches[name].arrivals),
             link_ports=tuple(link_ports[name]),
             homes=tuple(network.homes_by_switch[name].values()),
             has_brokers=has_brokers,
@@ -87,9 +88,9 @@ def assign_labels(pairs: Mapping[int, PairAtSwitch], labels: Labels, numbering: 
     """A start for every way that these pairs could take in any state, so that no failure needs a new label."""
     label_by_family: dict[Way, dict[int, int]] = defaultdict(dict)
     for pair in pairs.values():
-        for way in pair.ways:
-            known = label_by_family[way]
-            known.update({f: labels.of_tunnel(way.tunnel, way.attachment, f) for f in pair.families if f not in known})
+        for way, family in itertools.product(pair.ways, pair.families):
+            if family not in (known := label_by_family[way]):
+                known[family] = labels.of_tunnel(way.tunnel, way.attachment, family)
     ids = numbering.starts({way: given.values() for way, given in label_by_family.items()})
     return tuple(Start(ids[way], way.tunnel, way.attachment, given, way.lane) for way, given in label_by_family.items())
 
@@ -109,16 +110,18 @@ def fill_tables(pairs: Mapping[int, PairAtSwitch], starts: tuple[Start, ...], li
         return None if bps is None else Limit(limit_ids.of((ingress, start, bps)), ingress, start, bps)
 
     for ingress, pair in pairs.items():
-        normal, normal_meters = None, dict[str, float | None]()
-        for number, routing, meters in pair.in_tables():
-            if routing != normal:
-                splits[number][ingress] = pair.split(routing, start_by_way.__getitem__)
-            for tunnel, bps in meters.items():
-                if bps != normal_meters.get(tunnel):
+        (_, normal), *others = pair.in_tables()
+        split_by_case = {}
+        for number, case in ((NORMAL, normal), *others):
+            if case not in split_by_case:
+                is_new = number == NORMAL or case.routing != normal.routing
+                split_by_case[case] = pair.split(case.routing, start_by_way.__getitem__) if is_new else None
+            if (split := split_by_case[case]) and (number == NORMAL or case is not normal):
+                splits[number][ingress] = split
+            for tunnel, bps in case.meters.items():
+                if bps != (None if number == NORMAL else normal.meters.get(tunnel)):
                     use = ingress, start_by_way[pair.way(tunnel)]
                     limits[number][use] = limit(*use, bps)
-            if number == NORMAL:
-                normal, normal_meters = routing, meters
         for (_, bps), way in pair.lanes.items():
             use = ingress, start_by_way[way]
             limits[NORMAL][use] = limit(*use, bps)

@@ -119,37 +119,32 @@ class Manifest(Record):
         return {site.name: entries[0].label for site in self.sites if (entries := site.swaps or site.deliveries)}
 
 
-def site_entry(program: SwitchProgram, folder: str, counts: dict[str, dict[str, int]]) -> SiteEntry:
-    return SiteEntry(
-        name=program.site.name,
-        folder=folder,
-        counts=counts,
-        tables=tuple(program.table_by_number),
-        pairs=tuple(
-            PairEntry(id=each.id, demand=each.key.demand, pair=each.key.pair, demand_number=each.demand_number)
+def site_values(program: SwitchProgram, folder: str, counts: dict[str, dict[str, int]]) -> dict[str, object]:
+    """A switch's `SiteEntry`, as JSON has it."""
+    return {
+        "name": program.site.name,
+        "folder": folder,
+        "tables": list(program.table_by_number),
+        "pairs": [
+            {"id": each.id, "demand": each.key.demand, "pair": each.key.pair, "demand_number": each.demand_number}
             for each in program.ingresses
-        ),
-        starts=tuple(
-            StartEntry(
-                id=each.id,
-                tunnel=each.tunnel,
-                attachment=each.attachment,
-                labels=tuple(each.label_by_family.values()),
-                lane=each.lane,
-            )
-            for each in program.starts
-        ),
-        splits=tuple(SplitEntry(id=number, shares=split) for split, number in program.id_by_split.items()),
-        limits=tuple(
-            LimitEntry(id=each.id, pair=each.ingress, start=each.start, rate_bps=each.rate_bps)
+        ],
+        "starts": [
+            {"id": number, "tunnel": tunnel, "attachment": attachment, "labels": list(label_by_family.values())}
+            | ({"lane": lane} if lane else {})
+            for number, tunnel, attachment, label_by_family, lane in program.starts
+        ],
+        "splits": [{"id": number, "shares": split} for split, number in program.id_by_split.items()],
+        "limits": [
+            {"id": each.id, "pair": each.ingress, "start": each.start, "rate_bps": float(each.rate_bps)}
             for each in program.limits
-        ),
-        swaps=tuple(SwapEntry(label=each.label, exit=each.exit, backup=each.backup) for each in program.swaps),
-        deliveries=tuple(
-            DeliveryEntry(label=each.label, attachment=each.attachment, family=each.family)
-            for each in program.deliveries
-        ),
-    )
+        ],
+        "swaps": [{"label": label, "exit": way_out, "backup": backup} for label, way_out, backup in program.swaps],
+        "deliveries": [
+            {"label": each.label, "attachment": each.attachment, "family": each.family} for each in program.deliveries
+        ],
+        "counts": counts,
+    }
 
 
 def folder_names(sites: Iterable[str], taken: Iterable[str]) -> dict[str, str]:

@@ -63,8 +63,7 @@ class Ingress:
     """The burst of its meter and its second meters. With None, `burst_bits` gives it for each one's rate."""
 
 
-@dataclass(frozen=True)
-class Start:
+class Start(NamedTuple):
     """The way into a tunnel, towards one attachment at its far end: this switch's own label for each IP version.
 
     The lanes of a tunnel (see `model/lanes.py`) are starts with the same labels, each with its own second meter.
@@ -99,8 +98,7 @@ class Table:
     """The second meters by (ingress, start). None lifts a normal limit."""
 
 
-@dataclass(frozen=True)
-class Swap:
+class Swap(NamedTuple):
     """A label swap with fast reroute: while the exit's port is down, packets take the backup, unreserved."""
 
     label: int

@@ -1,7 +1,6 @@
 """What one switch does with one pair in a state: its rates, and the lane that it takes on each tunnel."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Set
-from functools import cached_property
+from collections.abc import Callable, Collection, Mapping, Set
 from typing import NamedTuple
 
 from wanloom.compiler.program import Split
@@ -27,11 +26,23 @@ class Routing(NamedTuple):
     share_meters: dict[str, int]
 
 
+class TableCase:
+    """A pair's routing in a table, and the second meters of lane 0: for each live tunnel a rate, or None."""
+
+    def __init__(self, routing: Routing, meters: dict[str, float | None]) -> None:
+        self.routing = routing
+        self.meters = meters
+
+
 class PairAtSwitch:
     """One pair at one home of its source."""
 
     def __init__(self, plan: Plan, key: PairKey, switch: str) -> None:
-        self._plan, self._key, self._switch = plan, key, switch
+        self._plan = plan
+        self._key = key
+        self._switch = switch
+        self._lanes: dict[tuple[str, int], Way] | None = None
+        self._parts: set[str] | None = None
         self._pair = plan.pair_by_key[key]
         self._homes = plan.homes_by_pair[key][0]
 
@@ -42,7 +53,10 @@ class PairAtSwitch:
     @property
     def ways(self) -> list[Way]:
         """Every way that the pair may take from here."""
-        return [*map(self.way, filter(self._starts_here, self._plan.tunnels_of(self._key))), *self.lanes.values()]
+        return [self.way(tunnel) for tunnel in self._tunnels()] + list(self.lanes.values())
+
+    def _tunnels(self) -> list[str]:
+        return [tunnel for tunnel in self._plan.tunnels_of(self._key) if self._starts_here(tunnel)]
 
     def _starts_here(self, tunnel: str) -> bool:
         return self._plan.tunnels[tunnel].sites[0] == self._switch
@@ -50,11 +64,14 @@ class PairAtSwitch:
     def way(self, tunnel: str, lane: int = 0) -> Way:
         return Way(tunnel, str(self._pair.dst_attachment), lane)
 
-    @cached_property
+    @property
     def lanes(self) -> dict[tuple[str, int], Way]:
         """Its ways beyond lane 0, by tunnel and meter rate. A later table only adds to those of the earlier ones."""
+        if self._lanes is not None:
+            return self._lanes
         lanes: dict[tuple[str, int], int] = {}
-        for number, live in self._live_by_table.items() if self._homes.is_even else ():
+        for number in self.tables() if self._homes.is_even else []:
+            live = self.live(number, self._plan.down_by_table[number])
             homes = len(self._homes.entering(self._plan.down_by_table[number]))
             if not fits_lanes(live, self._pair.bandwidth_bps, homes):
                 raise CheckError(
@@ -62,9 +79,9 @@ class PairAtSwitch:
                     f"table {number}, but with entry: even its share can be metered on only {MAX_SHARED_TUNNELS}"
                 )
             add_lanes(lanes, live, self._pair.bandwidth_bps, homes)
-        return {(tunnel, bps): self.way(tunnel, lane) for (tunnel, bps), lane in lanes.items()}
+        self._lanes = {(tunnel, bps): self.way(tunnel, lane) for (tunnel, bps), lane in lanes.items()}
+        return self._lanes
 
-    @property
     def tables(self) -> list[int]:
         """The tables in which its routing may differ from normal, and the normal one.
 
@@ -74,12 +91,8 @@ class PairAtSwitch:
         tunnels = [*filter(self._starts_here, pair.reserved_bps), *[*filter(self._starts_here, pair.fallback)][:1]]
         parts = {part for tunnel in tunnels for part in plan.parts_used(self._key, tunnel)}
         parts.update(home.name for home in self._homes.by_switch.values() if home.name)
-        cut = (number for part in parts for number in plan.tables_by_link.get(part, ()))
+        cut = [number for part in parts for number in plan.tables_by_link.get(part) or []]
         return sorted({NORMAL, *plan.changes_by_pair[self._key], *cut})
-
-    @cached_property
-    def _live_by_table(self) -> dict[int, dict[str, float]]:
-        return {number: self.live(number, self._plan.down_by_table[number]) for number in self.tables}
 
     def live(self, table: int, down: Set[str]) -> dict[str, float]:
         return live_reservations(self._plan, self._key, table, down, self._switch)
@@ -102,15 +115,37 @@ class PairAtSwitch:
 
         return split_of(routing.rates, in_lane)
 
-    def in_tables(self) -> Iterator[tuple[int, Routing, dict[str, float | None]]]:
-        """Each of its `tables`, the normal one first, with its routing there and the second meters of lane 0.
+    def in_tables(self) -> list[tuple[int, TableCase]]:
+        """Each of its `tables`, the normal one first, with its case there. Most tables share theirs with others."""
+        plan, changes, found = self._plan, self._plan.changes_by_pair[self._key], []
+        whole_bps, known = self._pair.bandwidth_bps * (1 - BANDWIDTH_TOLERANCE), dict[tuple[int, int], TableCase]()
+        dead_by_table = self._dead_by_table()
+        for number in self.tables():
+            alike = id(changes.get(number)), dead_by_table.get(number, 0)
+            if (case := known.get(alike)) is None:
+                live = self.live(number, down := plan.down_by_table[number])
+                meters = {tunnel: bps if bps < whole_bps else None for tunnel, bps in live.items()}
+                case = known[alike] = TableCase(self._routing(live, down), meters)
+            found.append((number, case))
+        return found
 
-        Each tunnel that is alive has such a meter, or None if the pair's is enough.
-        """
-        whole_bps, down_by_table = self._pair.bandwidth_bps * (1 - BANDWIDTH_TOLERANCE), self._plan.down_by_table
-        for number, live in self._live_by_table.items():
-            meters = {tunnel: bps if bps < whole_bps else None for tunnel, bps in live.items()}
-            yield number, self._routing(live, down_by_table[number]), meters
+    def _dead_by_table(self) -> dict[int, int]:
+        """For each table that takes down any of its tunnels or homes, a bit for each of those."""
+        plan, found = self._plan, dict[int, int]()
+        every = [plan.parts_used(self._key, tunnel) for tunnel in self._tunnels()]
+        every += [(home.name,) for home in self._homes.by_switch.values() if home.name]
+        for index, parts in enumerate(every):
+            for part in parts:
+                for number in plan.tables_by_link.get(part) or []:
+                    found[number] = found.get(number, 0) | 1 << index
+        return found
+
+    def is_hit_by(self, down: Set[str]) -> bool:
+        """Whether any of its tunnels or homes is among these."""
+        if self._parts is None:
+            self._parts = {part for tunnel in self._tunnels() for part in self._plan.parts_used(self._key, tunnel)}
+            self._parts.update([home.name for home in self._homes.by_switch.values() if home.name])
+        return not self._parts.isdisjoint(down)
 
     def usable_bps(self, table: int, down: Set[str]) -> dict[str, float]:
         """The most that it can send reserved on each tunnel, whatever its site sends here."""

@@ -27,18 +27,23 @@ class SwitchStates:
         self._site = site
         self._start_by_way = {Way(each.tunnel, each.attachment, each.lane): each.id for each in site.starts}
         self._way_by_start = {start: way for way, start in self._start_by_way.items()}
-        keys = ((entry.id, PairKey(entry.demand, entry.pair)) for entry in site.pairs)
+        self._id_by_key = {PairKey(entry.demand, entry.pair): entry.id for entry in site.pairs}
+        keys = ((ingress, key) for key, ingress in self._id_by_key.items())
         self._pairs = {ingress: PairAtSwitch(plan, key, site.name) for ingress, key in keys if key in plan.pair_by_key}
 
-    def settled(self, down: Set[str]) -> SwitchState:
+    def settled(self, down: Set[str], only: PairKey | None = None) -> SwitchState:
         """The final state while these are down.
 
         That is the active table, with new splits for the pairs whose share or tunnels are not as that table expects.
+        With `only`, the other pairs are left as the table has them.
         """
         plan, table = self._plan, self._plan.active_table(down)
-        rewrites = []
-        for ingress, pair in self._pairs.items() if down != plan.down_by_table[table] else ():
-            if (routing := pair.routing(table, down)) != pair.routing(table, plan.down_by_table[table]):
+        rewrites, further = [], down - plan.down_by_table[table]
+        for ingress in () if not further else [self._id_by_key[only]] if only else self._pairs:
+            pair = self._pairs[ingress]
+            if pair.is_hit_by(further) and (routing := pair.routing(table, down)) != pair.routing(
+                table, plan.down_by_table[table]
+            ):
                 rewrites.append((ingress, pair.split(routing, self._start_of)))
         return SwitchState(table if table in self._site.tables else NORMAL, tuple(rewrites))
 

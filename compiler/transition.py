@@ -139,8 +139,8 @@ class Transition:
         every_start: dict[str, dict[int, Start]] = {site: {} for site in self.sites}
         for site, start in ((p.site.name, s) for p in itertools.chain(*own.values()) for s in p.starts):
             known = every_start[site].get(start.id, start)
-            every_start[site][start.id] = replace(
-                start, label_by_family={**known.label_by_family, **start.label_by_family}
+            every_start[site][start.id] = start._replace(
+                label_by_family={**known.label_by_family, **start.label_by_family}
             )
         starts: dict[str, dict[int, Start]] = {site: {} for site in self.sites}
         for site, program in (each for side in labels for each in self.bundles[side].programs.items()):

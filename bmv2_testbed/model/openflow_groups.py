@@ -1,5 +1,6 @@
 """OpenFlow groups as Open vSwitch runs them: the hash slots and the action set of each bucket."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 from wanloom.compiler.openflow.rules import Actions, Bucket, GroupRule, SetField
@@ -24,13 +25,14 @@ class ModelGroup(NamedTuple):
 
 def as_run(group: GroupRule) -> ModelGroup:
     """A group as Open vSwitch would run it. Raises ValueError for one that the model can't vouch for."""
-    numbers, selects = [number for number, _ in group.buckets], group.method != "ff"
+    numbers, selects = tuple([number for number, _ in group.buckets]), group.method != "ff"
     action_sets = [_as_set(actions) for _, actions in group.buckets]
     buckets = tuple(map(Bucket, _slots_by_weight(numbers) if selects else numbers, action_sets))
     return ModelGroup(selects, buckets, group.watches_group)
 
 
-def _slots_by_weight(weights: list[int]) -> list[int]:
+@lru_cache(2**12)
+def _slots_by_weight(weights: tuple[int, ...]) -> list[int]:
     """The hash slots of each bucket, as bit masks.
 
     Open vSwitch uses as few hash values as fit the smallest weight, and deals them out by Webster's method.
@@ -48,6 +50,7 @@ def _slots_by_weight(weights: list[int]) -> list[int]:
     return masks
 
 
+@lru_cache(2**14)
 def _as_set(actions: Actions) -> Actions:
     """A bucket's action set: one action of each kind, in a fixed order, with one way out, and no meter."""
     if any(action.name in ("goto_table", "pop_queue", "controller") for action in actions):

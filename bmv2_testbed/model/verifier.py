@@ -5,17 +5,12 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 
 from wanloom.bmv2_testbed.model.broker_rules import broker_faults
 from wanloom.bmv2_testbed.model.gateway_rules import GatewayTrial
-from wanloom.bmv2_testbed.model.overloads import Journeys, Overloads
+from wanloom.bmv2_testbed.model.judge import Judge, Trial
+from wanloom.bmv2_testbed.model.overloads import Overloads, Walks
 from wanloom.bmv2_testbed.model.switch import ModelSwitch
-from wanloom.bmv2_testbed.model.wan import Journey, ModelWan
+from wanloom.bmv2_testbed.model.wan import ModelWan, Walk
 from wanloom.bmv2_testbed.oracle import (
-    SPLIT_TOLERANCE,
-    Expectation,
-    MeterUse,
-    Oracle,
-    PacketPath,
     State,
-    stranger_fault,
 )
 from wanloom.bmv2_testbed.packets import Packet
 from wanloom.bmv2_testbed.probes import Pattern, Probe, Probes, SlotBits, corners, forced, stand_in_routes
@@ -25,18 +20,15 @@ from wanloom.compiler.ports import port_uses
 from wanloom.compiler.rule_files import RuleFiles
 from wanloom.compiler.rule_model import keyed
 from wanloom.compiler.target_registry import target_named
-from wanloom.garbage import collection_paused
 from wanloom.model.checks.audit import describe_down
 from wanloom.model.gateways import gateway_host
-from wanloom.model.network import Network
 from wanloom.model.plan import PairKey
 from wanloom.model.rates import entry_shares, pair_rates, second_meters
-from wanloom.model.slots import SLOTS
-from wanloom.progress import Progress, track
 
 FURTHER_STATES = 16
 
-Owned = tuple[PairKey | None, Probe]
+_Ingress = tuple[PairKey, str]
+"""A pair, and a switch at which it may enter."""
 
 
 def model_wan(bundle: Bundle, target: str) -> ModelWan:
@@ -69,40 +61,37 @@ class ModelVerifier:
         self._target = target
         self._wan = model_wan(bundle, target)
         self._rules = Rules(bundle, target)
-        self._oracle = Oracle(bundle.plan)
         self._probes = Probes(bundle.plan, settings := bundle.manifest.settings)
         # The manifest's omissions tell the user of these two.
         self._has_second_meters = target_named(target).has_second_meters(settings)
         self._spares_discovery = target_named(target).spares_discovery(settings)
         self._overloads = Overloads(bundle.plan, has_second_meters=self._has_second_meters)
-        self._found_right: set[object] = set()
+        self._judge = Judge(bundle.plan, self._wan, has_second_meters=self._has_second_meters)
         self._scenarios: dict[Down, Scenario] = {}
-        self._owner_by_meter: dict[object, PairKey] = {}
-        self._meter_by_ingress: dict[tuple[PairKey, str], MeterUse] = {}
         self._tried: set[object] = set()
-        self._fully_tried: set[tuple[PairKey, str]] = set()
+        self._walk_by_ingress: dict[_Ingress, Walk] = {}
+        self._typical: dict[_Ingress, list[Trial]] = defaultdict(list)
+        for key, probes in self._probes.typical.items():
+            for probe in probes:
+                self._typical[key, probe.site].append(Trial(key, probe, self._probes.slot_bits(probe)))
+        self._far_end_by_pair = {key: (p.dst_attachment, *p.families) for key, p in bundle.plan.pair_by_key.items()}
         self._keys_by_site: dict[str, list[PairKey]] = defaultdict(list)
         for key in self._probes.typical:
             for switch in self._plan.homes_by_pair[key][0].by_switch:
                 self._keys_by_site[switch].append(key)
 
-    @collection_paused()
-    def run(self, progress: Progress) -> list[Scenario]:
+    def run(self) -> list[Scenario]:
         """Check every state, and give the results with the normal state first.
 
         The states that only try a rare share, tunnel or backup are listed only if they fail.
         """
-        typical: list[Owned] = [(key, probe) for key, probes in self._probes.typical.items() for probe in probes]
+        typical = [trial for trials in self._typical.values() for trial in trials]
         odd = self._odd_probes()
-        everywhere = [*typical, *(each for each in odd if not each[1].packet.is_neighbour_discovery)]
+        everywhere = [*typical, *(each for each in odd if not each.probe.packet.is_neighbour_discovery)]
         failures = [*planned_failures(self._plan), *further_failures(self._plan, FURTHER_STATES)]
         normal = self._settle(Down(), [*typical, *odd, *self._edge_probes()], "", writes=False)
+        self._try_local_repair(failures, normal)
         for down in failures:
-            homes = filter(None, map(self._plan.network.home_by_name.get, down))
-            exits = {(home.switch, home.port_number) for home in homes}
-            crossing: list[Owned] = [(k, p) for k, p in typical if k and _crosses(normal[k][p.site], down, exits)]
-            self._check(State(down), crossing, self._scenario(down), "local repair alone")
-        for down in track(failures, f"Checking the {self._target} files on the model", progress):
             self._settle(down, everywhere, "after the writes")
         self._try_stored_pointers(typical)
         self._try_remaining_shares(listed := {Down(), *failures})
@@ -118,23 +107,23 @@ class ModelVerifier:
         return self._scenarios.setdefault(down, Scenario(tuple(sorted(down))))
 
     def _settle(
-        self, down: Down, probes: Sequence[Owned], phase: str, site: str | None = None, *, writes: bool = True
-    ) -> Journeys:
-        """Apply the writes for `down`, at one switch or all, and check the result."""
+        self, down: Down, probes: Sequence[Trial], phase: str, only: _Ingress | None = None, *, writes: bool = True
+    ) -> Walks:
+        """Apply the writes for `down`, for all pairs or `only` one at one switch, and check the result."""
         if writes:
-            self._wan.apply(self._rules.direct(down, None if site is None else [site]))
+            self._wan.apply(self._rules.for_pair(down, only[1], only[0]) if only else self._rules.direct(down))
         scenario = self._scenario(down)
         for name, switch in self._wan.switches.items():
             while switch.faults:
                 scenario.add_fault(f"{self._plan.network.describe_switch(name)}: {switch.faults.pop(0)}")
-        found = self._check(State(down, down), probes, scenario, phase)
-        if site is None:
+        found = self._judge.check(State(down, down), probes, scenario, phase)
+        if not only:
             for fault in self._overloads.faults(down, found):
                 scenario.add_fault(fault, phase)
-        self._try_new_backups(down, [(key, switch) for key, by_switch in found.items() for switch in by_switch])
+        self._try_new_backups(down, found)
         return found
 
-    def _try_stored_pointers(self, probes: Sequence[Owned]) -> None:
+    def _try_stored_pointers(self, probes: Sequence[Trial]) -> None:
         """Run the stored pointer writes, which scripts and controllers use, where they differ from wanloom's."""
         for site in (site for site in self._bundle.manifest.sites if site.pairs):
             if (stored := self._wan.switches[site.name].stored_pointers) is None:
@@ -158,44 +147,51 @@ class ModelVerifier:
             for fault in GatewayTrial(self._bundle, self._target, name, switch, host).faults(self._probes):
                 self._scenario(Down()).add_fault(fault)
 
-    def _try_new_backups(self, down: Down, ingresses: Sequence[tuple[PairKey, str]]) -> None:
+    def _try_local_repair(self, failures: Iterable[Down], normal: Walks) -> None:
+        """With no writes, try in each state the pairs whose normal way it cuts."""
+        homes, crossing = self._plan.network.home_by_name, defaultdict[object, dict[_Ingress, None]](dict)
+        for key, switch in self._typical:
+            for path in (journey.path for journey in normal[key][switch].journeys):
+                for part in (path.exit, *(step.hop.link for step in path.steps)):
+                    crossing[part][key, switch] = None
+        for down in failures:
+            parts = ((homes[name].switch, homes[name].port_number) if name in homes else name for name in sorted(down))
+            ingresses = {ingress: None for part in parts for ingress in crossing[part]}
+            trials = [trial for ingress in ingresses for trial in self._typical[ingress]]
+            self._judge.check(State(down), trials, self._scenario(down), "local repair alone")
+
+    def _try_new_backups(self, down: Down, found: Walks) -> None:
         """The first time that a tunnel carries traffic, cut each of its links in turn, and kill the switches between.
 
         What is in `down` is back up meanwhile, as just after a repair: a backup may lead over one of those links.
         """
-        table = self._plan.active_table(down)
-        for key, switch in ingresses:
-            if (key, switch) in self._fully_tried:
-                continue
+        table, seen = self._plan.active_table(down), self._walk_by_ingress
+        phase = f"local repair, with the writes for {describe_down(down, self._plan.network)}"
+        fresh = [(k, s, w) for k, walks in found.items() for s, w in walks.items() if seen.get((k, s)) is not w]
+        for key, switch, walk in fresh:
+            seen.setdefault((key, switch), walk)
             rates = pair_rates(self._plan, key, table, down, switch)
             for tunnel in filter(None, (*rates.reserved_bps, rates.fallback)):
                 if (way := self._way(key, tunnel)) not in self._tried:
                     self._tried.add(way)
-                    phase = f"local repair, with the writes for {describe_down(down, self._plan.network)}"
                     for cut in self._cuts_of(tunnel):
-                        self._check(State(cut, down), self._typical(key, switch), scratch := Scenario(()), phase)
+                        self._judge.check(State(cut, down), self._typical[key, switch], scratch := Scenario(()), phase)
                         for fault in scratch.faults:
                             self._scenario(cut).add_fault(fault)
-            if all(self._way(key, tunnel) in self._tried for tunnel in self._tunnels_from(key, switch)):
-                self._fully_tried.add((key, switch))
 
     def _cuts_of(self, name: str) -> Iterator[Down]:
         """Each link of a tunnel, and each next switch that the plan's backup avoids."""
         tunnel = self._plan.tunnels[name]
-        for hop, following in zip(tunnel.hops, tunnel.sites[1:], strict=True):
-            yield Down([hop.link])
-            if (via := self._plan.backup(name, *hop)) and following not in via.sites:
+        for link, following, via in zip(tunnel.links, tunnel.sites[1:], self._plan.vias(name), strict=True):
+            yield Down([link])
+            if via and following not in via.sites:
                 yield self._plan.network.parts_by_switch[following]
 
     def _way(self, key: PairKey, tunnel: str) -> object:
-        pair = self._plan.pair_by_key[key]
-        return tunnel, pair.dst_attachment, *pair.families
+        return tunnel, self._far_end_by_pair[key]
 
     def _tunnels_from(self, key: PairKey, switch: str) -> list[str]:
         return [name for name in self._plan.tunnels_of(key) if self._plan.tunnels[name].sites[0] == switch]
-
-    def _typical(self, key: PairKey, switch: str) -> list[Owned]:
-        return [(key, probe) for probe in self._probes.at(key, switch)]
 
     def _try_remaining_shares(self, tried: Collection[Down]) -> None:
         """Some second meters are used only after several failures. Pull a pair's other homes to get there."""
@@ -212,7 +208,7 @@ class ModelVerifier:
                 for down in states:
                     if not (used := meters(key, switch, down)) <= seen:
                         seen |= used
-                        self._settle(down, self._typical(key, switch), "after the writes", switch)
+                        self._settle(down, self._typical[key, switch], "after the writes", (key, switch))
 
     def _try_remaining_tunnels(self) -> None:
         """Some fallbacks carry traffic only after several failures. Cut a pair's other tunnels to get there."""
@@ -221,17 +217,21 @@ class ModelVerifier:
                 for name in (tunnels := self._tunnels_from(key, switch)):
                     if self._way(key, name) not in self._tried:
                         down = sparing(self._plan, key, [name], tunnels)
-                        self._settle(down, self._typical(key, switch), "after the writes", switch)
+                        self._settle(down, self._typical[key, switch], "after the writes", (key, switch))
 
-    def _edge_probes(self) -> list[Owned]:
+    def _edge_probes(self) -> list[Trial]:
         """The boundaries of every match, and packets that belong to no pair."""
         return self._owned([*self._probes.edges(), *self._probes.strangers(self._bundle.manifest.label_by_site())])
 
-    def _owned(self, probes: Iterable[Probe]) -> list[Owned]:
+    def _owned(self, probes: Iterable[Probe]) -> list[Trial]:
         judged = (probe for probe in probes if self._spares_discovery or not probe.packet.is_neighbour_discovery)
-        return [(self._probes.owner(probe), probe) for probe in judged if not self._probes.concerns_host(probe)]
+        return [
+            Trial(self._probes.owner(p), p, self._probes.slot_bits(p))
+            for p in judged
+            if not self._probes.concerns_host(p)
+        ]
 
-    def _odd_probes(self) -> list[Owned]:
+    def _odd_probes(self) -> list[Trial]:
         """Probes for each rule that looks at headers and is no pair's match: packets of every pair, and of none."""
         found: list[Probe] = []
         for site in self._plan.network.switch_by_name.values():
@@ -266,80 +266,3 @@ class ModelVerifier:
             return False
 
         return is_range
-
-    def _check(self, state: State, probes: Sequence[Owned], scenario: Scenario, phase: str) -> Journeys:
-        """Send probes in a state, and add the faults to `scenario`. Gives each pair's first probe at each home."""
-        self._wan.set_down(state.down)
-        found: dict[PairKey, dict[str, tuple[Journey, ...]]] = defaultdict(dict)
-        for key, probe in probes:
-            if not self._wan.can_enter(probe):
-                continue
-            journeys = tuple(self._wan.send(probe, self._probes.slot_bits(probe)))
-            scenario.packets_sent += SLOTS
-            for journey in journeys:
-                if journey.path.exit if key else journey.to_operator:
-                    scenario.packets_received += journey.slots.bit_count()
-            if key:
-                found[key].setdefault(probe.site, journeys)
-                faults: Iterable[str] = self._pair_faults(key, probe, journeys, state)
-            else:
-                faults = _stranger_faults(self._plan.network, probe, journeys)
-            for fault in faults:
-                scenario.add_fault(fault, phase)
-        return found
-
-    def _pair_faults(self, key: PairKey, probe: Probe, journeys: tuple[Journey, ...], state: State) -> list[str]:
-        """Most states change neither what a probe does nor what it should do, and that is judged only once."""
-        case = key, probe, journeys, self._oracle.expect(key, state, probe.site)
-        if case in self._found_right:
-            return []
-        if not (faults := list(filter(None, self._judge(*case)))):
-            self._found_right.add(case)
-        return faults
-
-    def _judge(
-        self, key: PairKey, probe: Probe, journeys: Sequence[Journey], expected: Expectation
-    ) -> Iterator[str | None]:
-        shares: dict[PacketPath, float] = defaultdict(float)
-        for journey in journeys:
-            shares[journey.path] += journey.slots.bit_count() / SLOTS
-            if journey.path not in expected.share_by_path:
-                yield self._oracle.path_fault(key, journey.path, expected, journey.cause)
-            elif journey.path.exit:
-                yield self._arrival_fault(key, journey.path.exit[0], probe, journey)
-                yield self._meter_fault(key, journey, expected)
-        if shares.keys() <= expected.share_by_path.keys():
-            yield self._oracle.split_fault(key, shares, expected, SPLIT_TOLERANCE)
-
-    def _arrival_fault(self, key: PairKey, switch: str, probe: Probe, journey: Journey) -> str | None:
-        if (queue := self._oracle.queue_at_home(key, journey.path)) not in (None, journey.queue):
-            return self._oracle.fault(key, switch, f"leaves for its home in queue {journey.queue}, and not in {queue}")
-        right = self._oracle.as_delivered(key, probe.packet, journey.path)
-        if journey.packet == right:
-            return None
-        wrong = ", ".join(name for name, a, b in zip(Packet._fields, journey.packet, right, strict=True) if a != b)
-        return self._oracle.fault(key, switch, f"arrives with the wrong {wrong}")
-
-    def _meter_fault(self, key: PairKey, journey: Journey, expected: Expectation) -> str | None:
-        site = expected.switch
-        for meter in journey.meters:
-            if (other := self._owner_by_meter.setdefault((site, meter.id), key)) != key:
-                return self._oracle.fault(key, site, f"shares meter {meter.id} with {self._plan.describe(other)}")
-        if journey.meters and self._meter_by_ingress.setdefault((key, site), journey.meters[0]) != journey.meters[0]:
-            return self._oracle.fault(key, site, "has more than one meter for its bandwidth")
-        limits = expected.limits_by_path[journey.path] if self._has_second_meters else [None]
-        return self._oracle.meter_fault(key, journey.meters, limits, site)
-
-
-def _crosses(journeys: Iterable[Journey], down: Down, exits: Collection[tuple[str, int]]) -> bool:
-    return any(each.path.exit in exits or any(step.hop.link in down for step in each.path.steps) for each in journeys)
-
-
-def _stranger_faults(network: Network, probe: Probe, journeys: Sequence[Journey]) -> Iterator[str]:
-    for journey in journeys:
-        if journey.path.steps or journey.path.exit:
-            yield stranger_fault(network, probe, "is forwarded")
-        elif not journey.to_operator:
-            yield stranger_fault(network, probe, f"is dropped ({journey.cause})")
-        elif journey.packet != probe.packet or journey.meters:
-            yield stranger_fault(network, probe, "is changed or metered")

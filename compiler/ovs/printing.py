@@ -31,8 +31,11 @@ def rule_text(rule: OpenFlowRule) -> str:
     if isinstance(rule, FlowRule):
         return f"cookie={rule.cookie:#x},{flow_key_text(rule)} actions={_actions_text(rule.actions)}"
     if isinstance(rule, GroupRule):
-        buckets = (f",bucket={key}:{number},actions={_actions_text(own)}" for key, number, own in rule.keyed_buckets)
-        return f"group_id={rule.id},type={_TYPES[rule.method]}{''.join(buckets)}"
+        text, usual = f"group_id={rule.id},type={_TYPES[rule.method]}", rule.bucket_key
+        for index, bucket in enumerate(rule.buckets):
+            key = "watch_group" if not index and rule.watches_group else usual
+            text += f",bucket={key}:{bucket.number},actions={_actions_text(bucket.actions)}"
+        return text
     return f"meter={rule.id},kbps,burst,band=type=drop,rate={rule.rate_kbps},burst_size={rule.burst_kbit}"
 
 
@@ -41,12 +44,13 @@ def flow_key_text(flow: FlowRule) -> str:
 
 
 def _actions_text(actions: Actions) -> str:
-    return ",".join(map(_action_text, actions)) or "drop"
+    return ",".join([_action_text(action) for action in actions]) or "drop"
 
 
+@lru_cache(2**16)
 def _match_text(match: Match) -> str:
     """The conditions from the outermost header inwards, each after a comma, spelled as bundle format 1 has them."""
-    terms = {field: term for _, field, term in sorted(map(_term, match))}
+    terms = {field: term for _, field, term in sorted([_term(condition) for condition in match])}
     is_ip = terms.get("eth_type") in (",ip", ",ipv6")
     if "icmp_type" in terms and terms.get("eth_type") == ",ipv6":
         terms["eth_type"] = ",icmp6"

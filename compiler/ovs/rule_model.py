@@ -5,7 +5,7 @@ from functools import lru_cache
 from typing import Any
 
 from wanloom.compiler.openflow import parts
-from wanloom.compiler.openflow.encapsulation import ENCAPSULATIONS
+from wanloom.compiler.openflow.encapsulation import ENCAPSULATIONS, Encapsulation
 from wanloom.compiler.openflow.parts import HELD, REWRITTEN, TABLE_MASK
 from wanloom.compiler.openflow.rule_model import OpenFlowRuleModel
 from wanloom.compiler.openflow.rules import (
@@ -60,6 +60,11 @@ class OvsRuleModel(OpenFlowRuleModel):
         self.clears = [Clear(settings.cookie + 1)]
         self._mac = control_mac(site)
         self._encap = ENCAPSULATIONS[settings.encap]
+        self._cookie, self._first_table, self._is_hashed = (
+            settings.cookie,
+            settings.first_table,
+            settings.split == "hash",
+        )
         self._goto = {stage: Action("goto_table", settings.first_table + stage) for stage in Stage}
 
     def of_program(self, program: SwitchProgram) -> list[Rule]:
@@ -235,18 +240,23 @@ class OvsRuleModel(OpenFlowRuleModel):
         return self._flow(Stage.POINTER, 1, [], (set_field("metadata", value), self._goto[Stage.SPLIT]))
 
     def _split(self, program: SwitchProgram) -> Iterator[FlowRule]:
+        known: dict[object, list[tuple[int, list[Condition], Actions]]] = {}  # Many tables give a pair the same split.
         for number, table in program.table_by_number.items():
             level, active = _in_table(number)
             for pair, split in table.split_by_ingress.items():
-                group_id = self._ids.split_group(program.id_by_split[split])
-                for priority, match, actions in self._divide(pair, split, group_id, level, lambda: program):
-                    yield self._flow(Stage.SPLIT, priority, [*active, *match], actions)
+                if (flows := known.get((pair, split, level))) is None:
+                    group_id = self._ids.split_group(program.id_by_split[split])
+                    flows = known[pair, split, level] = list(
+                        self._divide(pair, split, group_id, level, lambda: program)
+                    )
+                for priority, match, actions in flows:
+                    yield self._flow(Stage.SPLIT, priority, active + match, actions)
 
     def _divide(
         self, pair: int, split: Split, group_id: int, level: int, program: LazyProgram
     ) -> Iterator[tuple[int, list[Condition], Actions]]:
         """The priority, match and actions of each flow that a split needs."""
-        own, is_hashed = equals(PAIR, pair), self._settings.split == "hash"
+        own, is_hashed = equals(PAIR, pair), self._is_hashed
         priority = level if is_hashed else level * parts.LEVEL
         if len(split) == 1:
             yield priority, [own], self._take(split[0])
@@ -278,7 +288,7 @@ class OvsRuleModel(OpenFlowRuleModel):
     def _push(self, program: SwitchProgram) -> Iterator[FlowRule]:
         for start in program.starts:
             for family, label in start.label_by_family.items():
-                actions = (*self._encap.push(label), self._goto[Stage.QUEUE])
+                actions = (*_push(self._encap, label), self._goto[Stage.QUEUE])
                 yield self._flow(Stage.PUSH, 1, [equals(START, start.id), parts.FAMILY[family]], actions)
 
     def _queue(self, program: SwitchProgram) -> Iterator[FlowRule]:
@@ -294,11 +304,12 @@ class OvsRuleModel(OpenFlowRuleModel):
         yield self._flow(Stage.QUEUE, 0, [], (Action("set_queue", UNRESERVED), onward))
 
     def _forward(self, program: SwitchProgram) -> Iterator[FlowRule]:
-        encap, pop_queue = self._encap, Action("pop_queue")
+        encap, pop_queue, table = self._encap, Action("pop_queue"), self._first_table + Stage.FORWARD
         for swap in program.swaps:
-            onward = (Action("group", self._repair_group_id(swap)),) if swap.backup else self._leave_by(swap.exit)
-            actions = (*encap.at_each_hop, FORGET_IN_PORT, *onward)
-            yield self._flow(Stage.FORWARD, 1, encap.has_label(swap.label), actions)
+            if swap.backup:
+                yield _to_group(encap, self._cookie, table, swap.label, self._repair_group_id(swap))
+            else:
+                yield _swap(encap, self._cookie, table, swap.label, _leave_by(encap, swap.exit))
         for each in program.deliveries:
             label = encap.has_label(each.label)
             if each.home.capacity_bps is None:
@@ -331,21 +342,17 @@ class OvsRuleModel(OpenFlowRuleModel):
         yield self._flow(Stage.CLASSIFY, 4, _FOR_BROKER, ())
 
     def _repair_group(self, swap: Swap, backup: Exit, program: SwitchProgram) -> GroupRule:
-        demoted = (self._encap.set_class(UNRESERVED), Action("set_queue", UNRESERVED), *self._leave_by(backup))
         watched = self._ids.port_group(swap.exit.port) if program.has_brokers else swap.exit.port
-        buckets = Bucket(watched, self._leave_by(swap.exit)), Bucket(backup.port, demoted)
-        return GroupRule(self._repair_group_id(swap), "ff", buckets, watches_group=program.has_brokers)
+        buckets = Bucket(watched, _leave_by(self._encap, swap.exit)), _backup_bucket(self._encap, backup)
+        return GroupRule(self._repair_group_id(swap), "ff", buckets, program.has_brokers)
 
     def _repair_group_id(self, swap: Swap) -> int:
         return self._ids.repair_group(swap.label - self._settings.labels[0] + 1)
 
-    def _leave_by(self, way_out: Exit) -> Actions:
-        return self._encap.set_label(way_out.label), Action("output", way_out.port)
-
     def _flow(
         self, stage: Stage, priority: int, match: Iterable[Condition], actions: Actions, cookie: int = 0
     ) -> FlowRule:
-        return parts.flow(cookie or self._settings.cookie, self._settings.first_table + stage, priority, match, actions)
+        return FlowRule(cookie or self._cookie, self._first_table + stage, priority, tuple(sorted(match)), actions)
 
 
 def _priority_queues(program: SwitchProgram) -> tuple[int, ...]:
@@ -355,6 +362,33 @@ def _priority_queues(program: SwitchProgram) -> tuple[int, ...]:
 def _in_table(number: int) -> tuple[int, list[Condition]]:
     """The priority of a table's flows, and the condition that it is active."""
     return (1, []) if number == NORMAL else (2, [equals("metadata", number, TABLE_MASK)])
+
+
+# Labels, ports and ids start anew at each switch, so most of what follows comes again.
+@lru_cache(2**16)
+def _push(encap: Encapsulation, label: int) -> Actions:
+    return encap.push(label)
+
+
+@lru_cache(2**16)
+def _leave_by(encap: Encapsulation, way_out: Exit) -> Actions:
+    return encap.set_label(way_out.label), Action("output", way_out.port)
+
+
+@lru_cache(2**16)
+def _backup_bucket(encap: Encapsulation, backup: Exit) -> Bucket:
+    return Bucket(
+        backup.port, (encap.set_class(UNRESERVED), Action("set_queue", UNRESERVED), *_leave_by(encap, backup))
+    )
+
+
+def _swap(encap: Encapsulation, cookie: int, table: int, label: int, onward: Actions) -> FlowRule:
+    return parts.flow(cookie, table, 1, encap.has_label(label), (*encap.at_each_hop, FORGET_IN_PORT, *onward))
+
+
+@lru_cache(2**14)
+def _to_group(encap: Encapsulation, cookie: int, table: int, label: int, group: int) -> FlowRule:
+    return _swap(encap, cookie, table, label, (Action("group", group),))
 
 
 @lru_cache(2**14)

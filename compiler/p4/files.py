@@ -6,9 +6,11 @@ from collections.abc import Sequence
 from functools import cache, cached_property
 from pathlib import Path
 
-from wanloom.compiler.p4.entries import Entry, MeterEntry, TableEntry, names_in, overflows
+from wanloom.compiler.p4.entries import Entry, MeterEntry, TableEntry, names_in
+from wanloom.compiler.p4.fitting import overflows
+from wanloom.compiler.p4.printing import entry_text
 from wanloom.compiler.p4.schema import parse_schema
-from wanloom.compiler.p4.spelling import checked, entry_text, parse_write
+from wanloom.compiler.p4.spelling import checked, parse_write
 from wanloom.compiler.p4.thrift_commands import COMMANDS_FILE, commands
 from wanloom.compiler.rule_files import RuleFiles, StoredRules, rule_lines
 from wanloom.compiler.rule_model import Clear, Rule

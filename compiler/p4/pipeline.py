@@ -4,7 +4,6 @@ import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
-from functools import lru_cache
 
 from wanloom.compiler import host_traffic
 from wanloom.compiler.host_traffic import HOST_BPS, HostTraffic, meter_number
@@ -109,16 +108,11 @@ def _entry(table: str, match: _Match, action: str, **params: int) -> TableEntry:
             conditions.append((name, (given, (1 << own.keys[name].width) - 1)))
         elif given != own.keys[name].anything:  # P4Runtime wants a key that matches everything left out.
             conditions.append((name, given))
-    return TableEntry(table, tuple(conditions), int(own.needs_priority), _calls(action, *params.items()))
+    return TableEntry(table, tuple(conditions), int(own.needs_priority), (Call(action, tuple(params.items())),))
 
 
 def _above(entry: TableEntry, precedence: int) -> TableEntry:
     return replace(entry, priority=entry.priority + precedence) if precedence else entry
-
-
-@lru_cache(2**14)
-def _calls(action: str, *params: tuple[str, int]) -> tuple[Call, ...]:
-    return (Call(action, params),)
 
 
 def _meters(program: SwitchProgram) -> Iterator[Entry]:
@@ -160,9 +154,19 @@ def _watch(port: int) -> Entry:
 
 def _forward(program: SwitchProgram) -> Iterator[Entry]:
     for swap in program.swaps:
-        backup = {"backup_port": swap.backup.port, "backup_label": swap.backup.label} if swap.backup else {}
-        action = "swap_with_backup" if backup else "swap"
-        yield _entry("forward", {"label": swap.label}, action, port=swap.exit.port, label=swap.exit.label, **backup)
+        match, (port, label) = {"label": swap.label}, swap.exit
+        if backup := swap.backup:
+            yield _entry(
+                "forward",
+                match,
+                "swap_with_backup",
+                port=port,
+                label=label,
+                backup_port=backup.port,
+                backup_label=backup.label,
+            )
+        else:
+            yield _entry("forward", match, "swap", port=port, label=label)
     yield from (_delivery(program, each) for each in program.deliveries)
 
 
@@ -187,16 +191,16 @@ def _push(program: SwitchProgram) -> Iterator[Entry]:
             yield _entry("start", {"start": start.id, "family": family}, "push_label", label=label)
 
 
-def _in_table(kind: str, number: int, match: Mapping[str, int], action: str, **params: int) -> Entry:
-    if number == NORMAL:
-        return _entry(f"normal_{kind}", match, action, **params)
-    return _entry(f"failover_{kind}", {"table": number, **match}, action, **params)
+def _in_table(number: int, kind: str, match: dict[str, int]) -> tuple[str, _Match]:
+    """The P4 table and the keys for a split or limit in a failover table, or in the normal one."""
+    return (f"normal_{kind}", match) if number == NORMAL else (f"failover_{kind}", {"table": number, **match})
 
 
 def _limit(program: SwitchProgram) -> Iterator[Entry]:
     for number, table in program.table_by_number.items():
         for (pair, start), limit in table.limit_by_use.items():
-            yield _in_table("limit", number, {"pair": pair, "start": start}, "limit_to", limit=limit.id if limit else 0)
+            name, match = _in_table(number, "limit", {"pair": pair, "start": start})
+            yield _entry(name, match, "limit_to", limit=limit.id if limit else 0)
 
 
 def _split(program: SwitchProgram) -> Iterator[Entry]:
@@ -205,7 +209,8 @@ def _split(program: SwitchProgram) -> Iterator[Entry]:
         yield from _shares("share", {"split": number}, split)
     for number, table in program.table_by_number.items():
         for pair, split in table.split_by_ingress.items():
-            yield _in_table("split", number, {"pair": pair}, "use_split", split=id_by_split[split])
+            name, match = _in_table(number, "split", {"pair": pair})
+            yield _entry(name, match, "use_split", split=id_by_split[split])
 
 
 def _shares(table: str, match: Mapping[str, int], split: Split) -> Iterator[Entry]:

@@ -4,7 +4,8 @@ import math
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any
 
-from wanloom.compiler.p4.entries import Entry, MeterEntry, TableEntry, describe, full_tables, names_in, require_fit
+from wanloom.compiler.p4.entries import Entry, MeterEntry, TableEntry, describe, names_in
+from wanloom.compiler.p4.fitting import full_tables, require_fit
 from wanloom.compiler.p4.pipeline import (
     broker_entries,
     demotion_entries,

@@ -8,64 +8,20 @@ A value is a number or a MAC. A ternary key may also be a prefix or {"value", "m
 [low, high]. An entry with no `match` is the table's default.
 """
 
-import ipaddress
 import json
 import re
 from collections.abc import Iterable
-from functools import lru_cache
 from typing import Any
 
-from wanloom.compiler.p4.entries import Call, Entry, MeterEntry, TableEntry, fitting, require_fit
+from wanloom.compiler.p4.entries import Call, Entry, MeterEntry, TableEntry
+from wanloom.compiler.p4.fitting import fitting, require_fit
+from wanloom.compiler.p4.printing import MAC_BITS
 from wanloom.compiler.p4.schema import Field, TableSchema, schema
 from wanloom.compiler.rule_model import Clear
 from wanloom.errors import quote, suggestion
 from wanloom.model.match import parse_prefix
 
 Json = dict[str, Any]
-_MAC_BITS = 48
-
-
-def entry_text(entry: Entry) -> str:
-    """An entry as one line of JSON. Its keys and actions come again and again, so each is spelled only once."""
-    if isinstance(entry, MeterEntry):
-        return json.dumps(vars(entry))
-    table, given = schema().tables[entry.table], dict(entry.match)
-    keys = [_key_text(name, field, given.get(name)) for name, field in table.keys.items()]
-    match = f', "match": {{{", ".join(filter(None, keys))}}}' if keys else ""
-    priority = f', "priority": {entry.priority}' if entry.priority else ""
-    return f'{{"table": "{entry.table}"{match}{priority}, {_calls_text(entry.calls, table.has_selector)}}}'
-
-
-@lru_cache(2**14)
-def _key_text(name: str, field: Field, ends: tuple[int, int] | None) -> str:
-    """A key with its value. One that matches everything is left out, unless it is a range."""
-    if not ends and field.kind != "RANGE":
-        return ""
-    return f'"{name}": {json.dumps(_key_json(field, *ends or field.anything))}'
-
-
-def _key_json(field: Field, first: int, second: int) -> object:
-    if field.kind == "TERNARY" and field.width >= 32:
-        return str((ipaddress.IPv4Network if field.width == 32 else ipaddress.IPv6Network)((first, second.bit_count())))
-    if field.kind == "TERNARY" and second != 2**field.width - 1:
-        return {"value": first, "mask": second}
-    return [first, second] if field.kind == "RANGE" else first
-
-
-@lru_cache(2**14)
-def _calls_text(calls: tuple[Call, ...], are_members: bool) -> str:
-    return json.dumps({"members": list(map(_call_json, calls))} if are_members else _call_json(calls[0]))[1:-1]
-
-
-def _call_json(call: Call) -> Json:
-    spelled: Json = {"action": call.action}
-    if call.params:
-        fields = schema().actions[call.action].params
-        spelled["params"] = {
-            name: value.to_bytes(6).hex(":") if value and fields[name].width == _MAC_BITS else value
-            for name, value in call.params
-        }
-    return spelled if call.watch_port is None else spelled | {"watch_port": call.watch_port}
 
 
 def parse_write(line: str) -> Entry | Clear:
@@ -153,7 +109,7 @@ def _condition(name: str, value: object, field: Field) -> tuple[int, int]:
 
 
 def _number(name: str, value: object, width: int) -> int:
-    if width == _MAC_BITS and isinstance(value, str) and re.fullmatch(r"(?:[0-9a-fA-F]{2}:){5}[0-9a-fA-F]{2}", value):
+    if width == MAC_BITS and isinstance(value, str) and re.fullmatch(r"(?:[0-9a-fA-F]{2}:){5}[0-9a-fA-F]{2}", value):
         return int(value.replace(":", ""), 16)
     return fitting(name, int(value) if type(value) is float and value.is_integer() else value, width)
 

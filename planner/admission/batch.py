@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wanloom.errors import InputError, Problem, quote
+from wanloom.executor import Executor
 from wanloom.model.certificates.availability import Vector
 from wanloom.model.demand import Demand
 from wanloom.model.plan import NORMAL, Gap
@@ -19,7 +20,6 @@ from wanloom.planner.admission.one_demand import Reasons, admit_in_order
 from wanloom.planner.admission.rejection import is_out_of_reach
 from wanloom.planner.admission.routing_lp import MAX_PERIODS, Proposals, RoutingProgram, in_empty_network
 from wanloom.planner.compute.deadline import Deadline
-from wanloom.planner.compute.executor import Executor
 from wanloom.planner.options import Objective
 from wanloom.planner.paths.topology import Topology
 from wanloom.planner.paths.tunnels import Candidates

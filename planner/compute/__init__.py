@@ -1,1 +1,1 @@
-"""What every stage of planning runs on: the LP solver, worker processes and the time limit."""
+"""What every stage of planning runs on: the LP solver and the time limit."""

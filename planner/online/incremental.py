@@ -9,6 +9,7 @@ from datetime import datetime
 from typing import Literal
 
 from wanloom.errors import InputError, Problem, quote, suggestion
+from wanloom.executor import Executor
 from wanloom.model.checks.validation import MAX_PAIRS, demand_problems, network_problems
 from wanloom.model.completion.assignment import complete_network
 from wanloom.model.completion.classification import complete_demands
@@ -20,7 +21,6 @@ from wanloom.planner.admission.rejection import full_switches
 from wanloom.planner.admission.replanning import keep_promises, mend_splits, restore_promises
 from wanloom.planner.carrying.swan import Swan
 from wanloom.planner.compute.deadline import Deadline
-from wanloom.planner.compute.executor import Executor
 from wanloom.planner.online.service_guard import ALL_UP, LinksOut, ServiceGuard
 from wanloom.planner.options import Options, Recovery, Scheduling, TunnelSelection
 from wanloom.planner.pipeline import bate

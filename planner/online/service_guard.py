@@ -9,13 +9,13 @@ from datetime import UTC, datetime
 from typing import NamedTuple
 
 from wanloom.errors import counted, quote
+from wanloom.executor import Executor
 from wanloom.model.demand import Demand
 from wanloom.model.network import Network
 from wanloom.model.plan import Plan
 from wanloom.model.rates import is_served
 from wanloom.planner.admission.rejection import cut_off, while_down
 from wanloom.planner.compute.deadline import Deadline
-from wanloom.planner.compute.executor import Executor
 from wanloom.planner.options import REWEIGHTING, Recovery
 from wanloom.planner.placement.search import Search
 from wanloom.planner.protection.recovery import keep_recovery

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
+from wanloom.executor import Executor
 from wanloom.model.certificates.risks import bits
-from wanloom.planner.compute.executor import Executor
 from wanloom.planner.options import TunnelSelection
 from wanloom.planner.paths.ends import NOTHING_DOWN, Ends
 from wanloom.planner.paths.graph import Route

@@ -5,12 +5,12 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
+from wanloom.executor import Executor
 from wanloom.garbage import collection_paused
 from wanloom.model.certificates.availability import certify
 from wanloom.model.demand import Demand, Pair
 from wanloom.model.plan import FailoverTable, PairKey, Plan, PlannedDemand, PlannedPair, pair_keys
 from wanloom.model.rates import spread
-from wanloom.planner.compute.executor import Executor
 from wanloom.planner.paths.backups import (
     STEPS_PER_BACKUP,
     Backups,

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from enum import Enum, auto
 
+from wanloom.executor import Executor
 from wanloom.model.completion.classification import complete_demands
 from wanloom.model.network import Network
 from wanloom.model.plan import Plan
@@ -12,7 +13,6 @@ from wanloom.planner.admission.one_demand import Reasons, admit_in_order
 from wanloom.planner.admission.optimal import admit_optimally
 from wanloom.planner.admission.replanning import keep_promises, mend_splits
 from wanloom.planner.compute.deadline import Deadline
-from wanloom.planner.compute.executor import Executor
 from wanloom.planner.options import REWEIGHTING, Options
 from wanloom.planner.paths.topology import Topology
 from wanloom.planner.paths.tunnels import Candidates

@@ -3,11 +3,11 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
+from wanloom.executor import Executor
 from wanloom.model.demand import Demand
 from wanloom.model.network import Network
 from wanloom.model.plan import Plan
 from wanloom.planner.compute.deadline import Deadline
-from wanloom.planner.compute.executor import Executor
 from wanloom.planner.options import Options
 from wanloom.planner.pipeline.scheme_registry import Scheme
 

@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from datetime import datetime
 
 from wanloom.errors import CheckError, InputError, Problem, counted, quote, suggestion
+from wanloom.executor import Executor
 from wanloom.garbage import collection_paused
 from wanloom.model.bookings import merged, snapshot
 from wanloom.model.checks.audit import faults_of, require_sound
@@ -12,7 +13,6 @@ from wanloom.model.demand import Demand
 from wanloom.model.network import Network
 from wanloom.model.plan import Plan
 from wanloom.planner.compute.deadline import Deadline
-from wanloom.planner.compute.executor import Executor
 from wanloom.planner.pipeline.bate import plan_bate, start_search
 from wanloom.planner.pipeline.finishing import finish
 from wanloom.planner.pipeline.job import Job

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wanloom.executor import Executor
 from wanloom.model.certificates.availability import Vector
-from wanloom.planner.compute.executor import Executor
 from wanloom.planner.paths.backups import (
     SHARED_RISK_PENALTY,
     STEPS_PER_BACKUP,

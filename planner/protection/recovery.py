@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wanloom.executor import Executor
 from wanloom.model.plan import NORMAL
 from wanloom.planner.compute.deadline import Deadline
-from wanloom.planner.compute.executor import Executor
 from wanloom.planner.options import REWEIGHTING, Recovery
 from wanloom.planner.paths.topology import Amounts, Topology
 from wanloom.planner.placement.pair_space import needed_bps

@@ -7,8 +7,8 @@ from typing import Literal
 
 import numpy as np
 
+from wanloom.executor import MIN_STEPS_FOR_PROCESSES, Executor
 from wanloom.model.certificates.availability import Vector
-from wanloom.planner.compute.executor import MIN_STEPS_FOR_PROCESSES, Executor
 from wanloom.planner.pipeline.scheme_registry import Scheme
 from wanloom.planner.scoring import earnings, has_prices, meets_target, price_of
 from wanloom.planner.simulation.engine import RunRecord, trace

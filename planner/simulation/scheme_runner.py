@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from wanloom.executor import Executor
 from wanloom.model.certificates.availability import Vector
 from wanloom.model.demand import Demand
 from wanloom.model.network import Network
@@ -16,7 +17,6 @@ from wanloom.model.rates import spread
 from wanloom.planner.admission.one_demand import admit
 from wanloom.planner.carrying.legs import within_entries
 from wanloom.planner.compute.deadline import Deadline
-from wanloom.planner.compute.executor import Executor
 from wanloom.planner.options import Recovery
 from wanloom.planner.paths.ends import Ends
 from wanloom.planner.paths.graph import Route

@@ -19,6 +19,7 @@ from wanloom.compiler.lowering import Earlier
 from wanloom.compiler.settings import Settings
 from wanloom.compiler.target_registry import known_targets, limited_kinds
 from wanloom.errors import InputError, Problem, quote
+from wanloom.executor import Executor
 from wanloom.formats.disk.output import refuse_inputs, refuse_overwrite, reporting_write_errors, write_file, write_files
 from wanloom.formats.disk.scratch import scratch_folder
 from wanloom.formats.plan_file import read_plan
@@ -31,7 +32,6 @@ from wanloom.model.demand import Demand
 from wanloom.model.network import Network
 from wanloom.model.plan import Plan
 from wanloom.planner.compute.deadline import Deadline
-from wanloom.planner.compute.executor import Executor
 from wanloom.planner.options import Admission, Objective, Recovery, Scheduling, TunnelSelection
 from wanloom.planner.pipeline.planning import make_plan
 from wanloom.planner.pipeline.scheme_registry import choose
@@ -143,17 +143,20 @@ def compile_bundle(
     targets: Sequence[str] | None = None,
     settings: Settings | None = None,
     previous: str | Path | None = None,
+    workers: int | None = None,
+    cluster: str | None = None,
 ) -> BundleSummary:
     """Write every site's rules, for ovs and p4 or the targets named. Other files in `folder` are kept.
 
     `previous` is the bundle that the switches hold. Its labels and ids keep their meaning, so that `apply` can change
-    over without loss, and its targets and settings are the defaults.
+    over without loss, and its targets and settings are the defaults. `workers` and `cluster` are as for `plan`.
 
     Raises CheckError if the plan fails `check`, or doesn't fit the switches.
     """
     compiling = _compiling(targets, settings, previous)
     require_sound(plan)
-    return _write(compile_files(plan, *compiling), Path(folder), None)
+    with Executor(cluster, workers) as executor:
+        return _write(compile_files(plan, *compiling, executor), Path(folder), None)
 
 
 def _compiling(
@@ -212,19 +215,25 @@ def verify(
     sample: int | None = None,
     brokers: bool = False,
     silent: bool = False,
+    workers: int | None = None,
+    cluster: str | None = None,
     progress: Progress = silent,
 ) -> Verification:
     """Verify that a bundle's rules forward as its plan says, on "model", "ovs" or "bmv2".
 
     The default is real switches if any are installed, and else the model. The model always tries every failure; with
     `sample`, real switches try only that many. With `brokers`, a broker runs beside each switch and sends all writes.
-    With `silent`, a link that fails keeps its carrier. Raises MissingToolError.
+    With `silent`, a link that fails keeps its carrier. `workers` and `cluster` are as for `plan`, and share out the
+    model's work. Raises MissingToolError.
     """
     from wanloom.bmv2_testbed.verification import choose_back_end, choose_switches, verify_bundle
 
     bundle = read_bundle(Path(folder))
     choose = choose_switches if on is None and (brokers or silent) else choose_back_end
-    return verify_bundle(bundle, choose(on, bundle.manifest.targets), sample, progress, brokers=brokers, silent=silent)
+    with Executor(cluster, workers, progress) as executor:
+        return verify_bundle(
+            bundle, choose(on, bundle.manifest.targets), sample, executor, brokers=brokers, silent=silent
+        )
 
 
 def run(
@@ -248,14 +257,15 @@ def run(
     compiling = _compiling(targets, settings, previous_bundle)
     folder, back_end = Path(folder), choose_back_end(on, compiling[0])
     planned = plan(network, demands, targets=compiling[0], progress=progress, **planning)
-    compilation = compile_files(planned, *compiling)
-    refuse_overwrite(folder, [*compilation.text_by_name, REPORT_FILE, VERIFICATION_FILE], replaceable_files(folder))
     temporary = Path(tempfile.gettempdir())
     with contextlib.ExitStack() as stack:
+        executor = stack.enter_context(Executor(planning.get("cluster"), planning.get("workers"), progress))
+        compilation = compile_files(planned, *compiling, executor)
+        refuse_overwrite(folder, [*compilation.text_by_name, REPORT_FILE, VERIFICATION_FILE], replaceable_files(folder))
         with reporting_write_errors(temporary):
             (scratch := stack.enter_context(scratch_folder(temporary))).chmod(0o700)
         write_bundle(scratch / "bundle", compilation.text_by_name)
-        verification = verify_bundle(read_bundle(scratch / "bundle"), back_end, None, progress)
+        verification = verify_bundle(read_bundle(scratch / "bundle"), back_end, None, executor)
     return RunResult(planned, _write(compilation, folder, verification), verification)
 
 
@@ -285,7 +295,10 @@ def write_report(
     )
     digest, files = verdicts.digest_of_bundle(bundle), {}
     if not (verification := None if on else verdicts.stored_verdict(source, digest)):
-        verification = verify_bundle(bundle, choose_back_end(on or "model", bundle.manifest.targets), None, progress)
+        with Executor(progress=progress) as executor:
+            verification = verify_bundle(
+                bundle, choose_back_end(on or "model", bundle.manifest.targets), None, executor
+            )
         if output.resolve().parent == source.resolve():
             files[source / VERIFICATION_FILE] = verdicts.format_verdict(verification, digest)
     write_files(files | {output: render_report(bundle.stored_plan, bundle.manifest.counts_by_target(), verification)})

@@ -1,4 +1,4 @@
-"""A pause of Python's garbage collector."""
+"""Ways to spare Python's garbage collector the millions of small objects in a large plan."""
 
 import contextlib
 import gc
@@ -15,3 +15,9 @@ def collection_paused() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+def abandon(value: object) -> None:
+    """Leave a value to the collector, instead of freeing it at once. A command that is about to end then never does."""
+    cycle = [value]
+    cycle.append(cycle)

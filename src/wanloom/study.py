@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from wanloom import api
 from wanloom.compiler.compilation import count_rules
 from wanloom.errors import InputError, Problem
+from wanloom.executor import Executor
 from wanloom.model.allocation import Allocation, with_pairs
 from wanloom.model.completion.classification import complete_input
 from wanloom.model.demand import Demand, Matrix
 from wanloom.model.network import Network
-from wanloom.planner.compute.executor import Executor
 from wanloom.planner.pipeline.planning import require_bandwidth
 from wanloom.planner.pipeline.scheme_registry import ALLOCATOR_BY_SCHEME, GIVEN, PROMISING, choose
 from wanloom.planner.scoring import Score, score

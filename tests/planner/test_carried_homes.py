@@ -10,13 +10,13 @@ from tests import reference
 from tests.generators import case, random_demands, random_homed_network, with_path_rules
 from tests.planner.test_schemes import RECOVERIES, gbps, of_class
 from tests.support import as_json, demand, link, network, require_independent_check, two_paths
+from wanloom.executor import Executor
 from wanloom.formats.planes import divide_into_planes
 from wanloom.model.demand import CLASSES
 from wanloom.model.plan import BANDWIDTH_TOLERANCE, PairKey
 from wanloom.model.rates import is_served, live_reservations
 from wanloom.planner.carrying.given import Plugin
 from wanloom.planner.compute.deadline import Deadline
-from wanloom.planner.compute.executor import Executor
 from wanloom.planner.options import Options
 from wanloom.planner.pipeline.planning import make_plan
 from wanloom.planner.pipeline.scheme_registry import ALLOCATOR_BY_SCHEME, Scheme

@@ -13,8 +13,8 @@ import pytest
 import wanloom
 from benchmarks.workloads import generated, write_files
 from tests.support import ROOT, cli, executable
+from wanloom import executor
 from wanloom.formats.plan_file import format_plan
-from wanloom.planner.compute import executor
 
 CASE = generated("sndlib/nobel-eu", 150, fill=0.6)
 
@@ -63,7 +63,7 @@ def test_the_work_of_a_process_that_dies_is_done_here():
 @pytest.mark.slow
 def test_a_script_with_no_main_guard_runs_once(tmp_path):
     (tmp_path / "script.py").write_text(
-        "import wanloom; from benchmarks.workloads import generated; from wanloom.planner.compute import executor\n"
+        "import wanloom; from benchmarks.workloads import generated; from wanloom import executor\n"
         "executor.MIN_STEPS_FOR_PROCESSES = 0; print('started', flush=True)\n"
         "print(len(wanloom.plan(*generated('sndlib/polska', 20), workers=2).demands))\n"
     )

@@ -172,7 +172,7 @@ def test_the_seed_alone_decides_and_all_schemes_meet_the_same_events(monkeypatch
 
     alone = simulated(["bate"], stress=[]).results[0]
     with monkeypatch.context() as patch:
-        patch.setattr("wanloom.planner.compute.executor.MIN_STEPS_FOR_PROCESSES", 0)  # Or no worker would start.
+        patch.setattr("wanloom.executor.MIN_STEPS_FOR_PROCESSES", 0)  # Or no worker would start.
         assert simulated(["ffc", "bate"], stress=[4], workers=2).results[2] == alone
     assert simulated(["bate"], stress=[], seed=1).results[0] != alone
     others = simulated(["swan"], stress=[], reschedule_s=0).results[0].outcomes

@@ -12,6 +12,9 @@ from wanloom.errors import InputError
 
 __all__ = ["app", "main"]
 
+_ONE_JOB = {"plan", "check", "compile", "explain", "report", "rules", "run", "verify"}
+"""The commands that end before their garbage matters."""
+
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     from wanloom.cli.console import say
@@ -32,6 +35,8 @@ def main() -> None:
     warnings.showwarning = _show_warning
     # Plans are many small, long-lived objects, and the default has the collector walk them again and again.
     gc.set_threshold(200_000, 50, 100)
+    if _ONE_JOB.intersection(sys.argv[1:2]):
+        gc.disable()
     try:
         app(prog_name="wanloom")
     except SystemExit as leaving:

@@ -14,7 +14,7 @@ from wanloom.compiler.bundle import is_bundle, read_manifest
 from wanloom.compiler.compilation import REPORT_FILE
 from wanloom.errors import InputError, counted
 from wanloom.formats.disk.output import refuse_inputs
-from wanloom.garbage import collection_paused
+from wanloom.garbage import abandon
 from wanloom.model.checks.problems import unknown
 from wanloom.report.summary import admission_lines, network_lines
 
@@ -88,7 +88,6 @@ def run(
 
 @app.command(cls=o.ListCommand, epilog="Example: wanloom plan network.yaml demands.csv --from plan.json -o next.json")
 @reading.with_assumptions()
-@collection_paused()
 def plan(
     context: typer.Context,
     network_file: o.NetworkFile,
@@ -125,6 +124,7 @@ def plan(
         refuse_inputs([output], reading.files_read(context.params))
         planned = wanloom.plan(network, demands, targets=targets, progress=progress, **planning)
         wanloom.write_plan(planned, output)
+        abandon(planned)
     if as_json:
         say_json({"ok": True, **plan_json(planned, planning.get("previous"))})
     else:
@@ -133,7 +133,6 @@ def plan(
 
 
 @app.command(epilog="Example: wanloom check plan.json")
-@collection_paused()
 def check(plan_file: o.PlanFile, as_json: o.AsJson = False) -> None:
     """Recompute a plan's capacities and certificates, from the plan alone."""
     with reporting_errors(as_json=as_json):
@@ -151,7 +150,6 @@ def check(plan_file: o.PlanFile, as_json: o.AsJson = False) -> None:
 
 
 @app.command("compile", epilog="Example: wanloom compile plan.json -o out --target ovs --entry-table 5")
-@collection_paused()
 def compile_plan(
     context: typer.Context,
     plan_file: o.PlanFile,
@@ -160,6 +158,8 @@ def compile_plan(
     previous: Annotated[
         Path | None, typer.Option("--from", metavar="OLD_DIR", help="Keep this bundle's labels, ids and settings.")
     ] = None,
+    workers: o.Workers = None,
+    cluster: o.Cluster = None,
     as_json: o.AsJson = False,
     entry_table: o.EntryTable = None,
     entry_priority: o.EntryPriority = None,
@@ -177,7 +177,10 @@ def compile_plan(
     with reporting_errors(as_json=as_json):
         settings = o.settings_from(context.params, read_manifest(previous).settings if previous else None)
         planned = wanloom.read_plan(plan_file)
-        bundle = wanloom.compile_bundle(planned, output, targets=targets, settings=settings, previous=previous)
+        bundle = wanloom.compile_bundle(
+            planned, output, targets=targets, settings=settings, previous=previous, workers=workers, cluster=cluster
+        )
+        abandon(planned)
     if as_json:
         say_json({"ok": True, **bundle_json(bundle)})
     else:
@@ -241,11 +244,22 @@ def verify(
     ] = None,
     brokers: o.Brokers = False,
     silent: o.Silent = False,
+    workers: o.Workers = None,
+    cluster: o.Cluster = None,
     as_json: o.AsJson = False,
 ) -> None:
     """Show that a bundle's files forward as its plan says, with nothing down and as links fail."""
     with reporting_errors(as_json=as_json), showing_progress() as progress:
-        verification = wanloom.verify(folder, on=on, sample=sample, brokers=brokers, silent=silent, progress=progress)
+        verification = wanloom.verify(
+            folder,
+            on=on,
+            sample=sample,
+            brokers=brokers,
+            silent=silent,
+            workers=workers,
+            cluster=cluster,
+            progress=progress,
+        )
     if as_json:
         say_json(verification.to_json())
     else:

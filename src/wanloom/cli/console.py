@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import time
 from collections.abc import Iterable, Iterator, Sequence
 
 import typer
@@ -11,6 +12,7 @@ from rich.console import Console
 from wanloom.errors import WanloomError
 from wanloom.progress import Progress
 
+_REDRAW_S = 0.25
 MAX_LINES_SHOWN = 20
 
 
@@ -59,15 +61,17 @@ def showing_progress() -> Iterator[Progress]:
     console = Console(stderr=True)
     columns = (bars.TextColumn("{task.description}", markup=False), bars.BarColumn(), bars.MofNCompleteColumn())
     with bars.Progress(
-        *columns, console=console, transient=True, disable=not console.is_terminal, refresh_per_second=2
+        *columns, console=console, transient=True, disable=not console.is_terminal, auto_refresh=False
     ) as bar:
-        task, current = bar.add_task("Reading", total=None), ""
+        task, current, due = bar.add_task("Reading", total=None), "", 0.0
 
         def update(stage: str, done: int, total: int) -> None:
-            nonlocal current
+            nonlocal current, due
             if stage != current and not console.is_terminal and total > 10:
                 say([f"{stage} ..."], to_stderr=True)
-            current = stage
-            bar.update(task, description=stage, completed=done, total=total)
+            # Drawn here and not by a thread, as a process that has threads can't fork.
+            if stage != current or time.monotonic() > due:
+                current, due = stage, time.monotonic() + _REDRAW_S
+                bar.update(task, description=stage, completed=done, total=total, refresh=True)
 
         yield update

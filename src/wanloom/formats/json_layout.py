@@ -8,7 +8,7 @@ _encode_broken = json.JSONEncoder(ensure_ascii=False, separators=(",\n", ": ")).
 
 
 class Lines:
-    """A list or an object whose entries are spelled already, a line each."""
+    """A list or an object whose entries are spelled already, and need only a line each."""
 
     def __init__(self, lines: list[str], brackets: str = "[]") -> None:
         self.lines = lines
@@ -18,7 +18,13 @@ class Lines:
 def format_json(value: object) -> str:
     parts: list[str] = []
     _write(value, "", parts)
-    parts.append("\n")
+    return "".join([*parts, "\n"])
+
+
+def format_entry(value: object, depth: int) -> str:
+    """A value as it is laid out inside so many lists and objects."""
+    parts: list[str] = []
+    _write(value, "  " * depth, parts)
     return "".join(parts)
 
 
@@ -52,7 +58,7 @@ def _write(value: object, indent: str, parts: list[str]) -> None:
             _write(item, inner, parts)
         parts.append(f"\n{indent}}}")
     else:
-        parts.append(repr(value) if type(value) is int else _encode(value))
+        parts.append(repr(value) if type(value) is int or type(value) is float else _encode(value))
 
 
 def spelled(lines: list[str], brackets: str = "[]") -> object:

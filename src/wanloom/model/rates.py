@@ -1,8 +1,7 @@
 """Where a pair's traffic goes in a state. Every back end is compiled from this, and tested against it."""
 
 from collections.abc import Mapping, Set
-from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from wanloom.model.demand import Demand
 from wanloom.model.plan import BANDWIDTH_TOLERANCE, PairKey, Plan, pair_keys
@@ -10,8 +9,7 @@ from wanloom.model.plan import BANDWIDTH_TOLERANCE, PairKey, Plan, pair_keys
 T = TypeVar("T")
 
 
-@dataclass(frozen=True)
-class Rates:
+class Rates(NamedTuple):
     """A pair's traffic at one switch, divided into reserved rates by tunnel and an unreserved rest.
 
     With no `fallback`, `unreserved_bps` is dropped.

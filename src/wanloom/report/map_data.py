@@ -91,16 +91,16 @@ def _traffic(plan: Plan, number: Mapping[str, int]) -> dict[str, object]:
     """The pairs and tables. A route is the hops of a tunnel, between those of the homes that a pair has at its ends."""
     network, links = plan.network, plan.network.link_by_name
     row_number = {demand.id: index for index, demand in enumerate(plan.demands)}
-    pair_number = {key: index for index, key in enumerate(plan.pair_by_key)}
+    pair_number: dict[tuple[str, int], int] = {key: index for index, key in enumerate(plan.pair_by_key)}
     routes, list_numbers = dict[tuple[int, ...], int](), dict[object, int]()
     reservations: list[list[tuple[int, float | None]]] = []
 
-    @cache
-    def hops_of(name: str) -> list[int]:
-        return [2 * number[link] + (switch != links[link].a) for switch, link in plan.tunnels[name].hops]
+    hop_number = {(end, name): 2 * number[name] + (end != k.a) for name, k in links.items() for end in (k.a, k.b)}
 
+    @cache
     def route(key: PairKey, name: str) -> int:
-        hops, parts = hops_of(name), plan.parts_used(key, name)
+        tunnel, parts = plan.tunnels[name], plan.parts_used(key, name)
+        hops = list(map(hop_number.__getitem__, zip(tunnel.sites, tunnel.links, strict=False)))
         ends = [2 * number[parts[0]], *hops, 2 * number[parts[-1]] + 1] if len(parts) > len(hops) else hops
         return routes.setdefault(tuple(ends), len(routes))
 
@@ -119,10 +119,15 @@ def _traffic(plan: Plan, number: Mapping[str, int]) -> dict[str, object]:
         ways = listed(key, pair.reserved_bps), [route(key, name) for name in pair.fallback]
         return [row_number[key.demand], _short(pair.bandwidth_bps), *ways, homes, int(near.is_even)]
 
-    pairs, tables = list(map(described, plan.pair_by_key)), []
+    keys, known = list(plan.pair_by_key), dict[object, int]()
+    pairs, tables = list(map(described, keys)), []
     for table in plan.failover:
-        keys = [PairKey(change.demand, change.pair) for change in table.changes]
-        lists = [listed(key, change.reserved_bps) for key, change in zip(keys, table.changes, strict=True)]
+        numbers, lists = [], []
+        for change in table.changes:
+            numbers.append(pair := pair_number[change.demand, change.pair])
+            if (alike := (pair, id(change.reserved_bps))) not in known:
+                known[alike] = listed(keys[pair], change.reserved_bps)
+            lists.append(known[alike])
         down, names = [number[name] for name in table.down], network.names_of(frozenset(table.down))
-        tables.append([down, [pair_number[key] for key in keys], lists, names])
+        tables.append([down, numbers, lists, names])
     return {"routes": list(routes), "reservations": reservations, "pairs": pairs, "tables": tables}

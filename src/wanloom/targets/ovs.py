@@ -48,7 +48,7 @@ class OvsTarget(Target):
     def site_files(self, compiled: SiteRules) -> dict[str, str]:
         plan, site, settings = compiled.plan, compiled.site, compiled.settings
         files = {
-            f"{kind}.txt": render("lines.txt", lines=(rule_text(each) for each in compiled.rules if each.kind == kind))
+            f"{kind}.txt": render("lines.txt", lines=[rule_text(each) for each in compiled.rules if each.kind == kind])
             for kind in OvsRuleModel.kinds
         }
         pointers = [

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 from wanloom.bmv2_testbed.live.back_ends import BackEnd
 from wanloom.compiler.p4.files import ENTRIES_FILE, ENTRIES_FORMAT, P4Files
+from wanloom.compiler.p4.printing import entry_text
 from wanloom.compiler.p4.rule_model import P4RuleModel
-from wanloom.compiler.p4.spelling import entry_text
 from wanloom.compiler.p4.thrift_commands import COMMANDS_FILE, commands
 from wanloom.compiler.ports import PortUse
 from wanloom.compiler.settings import Settings

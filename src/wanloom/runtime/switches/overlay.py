@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from wanloom.compiler.bundle import Bundle
-from wanloom.compiler.manifest import site_entry
+from wanloom.compiler.manifest import SiteEntry, site_values
 from wanloom.compiler.program import SwitchProgram, SwitchState
 from wanloom.compiler.rule_model import RuleSet, count_limited, keyed
 from wanloom.compiler.states import SwitchStates
@@ -77,7 +77,7 @@ class DeployedOverlay:
         self.programs = compiled.programs
         self.senders = [site for site in self.sites if self.table in self.programs[site].table_by_number]
         """The switches that have its table."""
-        entries = (site_entry(self.programs[site], "-", {}) for site in self.sites)
+        entries = (SiteEntry.model_validate(site_values(self.programs[site], "-", {})) for site in self.sites)
         self.states = deployment.states | {each.name: SwitchStates(self.plan, each) for each in entries}
         self.noted = NotedOverlay(version=version, switches=self.sites, overlay=compiled.overlay)
         self.state_rules = lru_cache(_STATES_KEPT)(self._state_rules)

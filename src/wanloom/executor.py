@@ -2,8 +2,11 @@
 
 import contextlib
 import math
+import os
 import pickle
 import signal
+import sys
+import threading
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -11,7 +14,8 @@ from concurrent.futures import BrokenExecutor
 from functools import lru_cache
 from typing import Any, Self, TypeVar
 
-from wanloom.errors import InputError, MissingToolError, Problem, quote
+from wanloom.errors import InputError, MissingToolError, Problem, WanloomError, quote
+from wanloom.forks import with_forks
 from wanloom.formats.values.addresses import is_host_and_port
 from wanloom.progress import Progress, silent, track
 
@@ -19,11 +23,12 @@ S = TypeVar("S")
 P = TypeVar("P")
 R = TypeVar("R")
 
-MIN_STEPS_FOR_PROCESSES = 10_000_000
+MIN_STEPS_FOR_PROCESSES = 200_000_000
 """The least work that is worth worker processes: less is done before one would have started.
 
-A step is about one look at an arc.
+A step is about one look at an arc, or 10 ns.
 """
+MIN_STEPS_FOR_FORKS = 2_000_000
 _BATCHES_PER_WORKER = 8
 _IDLE_S = 60  # A worker whose caller was killed ends after this.
 _CONNECT_S = 10
@@ -42,7 +47,10 @@ def _start_worker() -> None:
 
 def _run_batch(work: Callable[[Any, P], R], shared: bytes, batch: bytes) -> bytes:
     """Do one batch in a worker. Values travel as bytes, so that Dask doesn't search them for tasks of its own."""
-    return pickle.dumps([work(_unpacked(shared), piece) for piece in pickle.loads(batch)])
+    try:
+        return pickle.dumps([work(_unpacked(shared), piece) for piece in pickle.loads(batch)])
+    except WanloomError:  # The caller does it again, and so gets the error that it would have without workers.
+        return b""
 
 
 class Executor:
@@ -85,6 +93,29 @@ class Executor:
             done = await_result(future) if future else None
             results += pickle.loads(done) if done else (work(shared, piece) for piece in batch)
         return results
+
+    @property
+    def is_remote(self) -> bool:
+        """Whether workers may be on other machines, which don't see this one's files."""
+        return self._client is not None
+
+    def map_over_large(
+        self, work: Callable[[S, P], R], shared: S, pieces: Sequence[P], stage: str, steps: int
+    ) -> list[R]:
+        """As `map`, for a `shared` that would take longer to pickle than to work on.
+
+        Local workers are forks of this process, so `work` may use no library that has threads, such as HiGHS. Where
+        forking isn't safe, it is all done here.
+        """
+        if self._client:
+            return self.map(work, shared, pieces, stage, steps)
+        can_fork = sys.platform == "linux" and threading.active_count() == 1 and steps >= MIN_STEPS_FOR_FORKS
+        forks = min(self._workers or len(os.sched_getaffinity(0)), len(pieces)) - 1 if can_fork else 0
+        done = (
+            with_forks(lambda n: work(shared, pieces[n]), len(pieces), forks, stage, self.progress) if forks > 0 else {}
+        )
+        numbers = range(len(pieces)) if done else track(range(len(pieces)), stage, self.progress)
+        return [done[number] if number in done else work(shared, pieces[number]) for number in numbers]
 
     def _count_workers(self, steps: int) -> int:
         """The number of workers to use, or 0 for work that is best done here."""
