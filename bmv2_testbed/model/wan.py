@@ -66,13 +66,17 @@ class Walk:
 class _Site:
     """A switch with its wiring, and the ports and the homes, by port and VLAN, that are down there."""
 
-    def __init__(self, name: str, switch: ModelSwitch, home_ports: set[int]) -> None:
+    def __init__(self, name: str, switches: dict[str, ModelSwitch], home_ports: set[int]) -> None:
         self.name = name
-        self.switch = switch
+        self._switches = switches
         self.home_ports = home_ports
         self.far_ends: dict[int, tuple[Hop, str, int]] = {}
         self.down_ports = _NO_PORTS
         self.down_homes: tuple[tuple[int, int], ...] = ()
+
+    @property
+    def switch(self) -> ModelSwitch:
+        return self._switches[self.name]
 
 
 class ModelWan:
@@ -80,11 +84,12 @@ class ModelWan:
 
     def __init__(self, network: Network, switches: Mapping[str, ModelSwitch], encap: str) -> None:
         self._encap = encap
-        self.switches = switches
+        self.switches = dict(switches)
+        """Any of them may be replaced by another."""
         self._network = network
         self._sites = {
-            name: _Site(name, switch, {home.port_number for home in network.homes_by_switch[name].values()})
-            for name, switch in switches.items()
+            name: _Site(name, self.switches, {home.port_number for home in network.homes_by_switch[name].values()})
+            for name in switches
         }
         for (site, port), link in network.link_by_port.items():
             far_end = link.far_end(site)

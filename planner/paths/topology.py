@@ -259,8 +259,8 @@ class Topology:
         `above_length` promises that no weight is below its arc's `length`, which lets the search aim at its goal.
         """
         if ends.avoid:
-            weights = self.without(weights, ends.avoid & self._arcs_by_link.keys())
-            for site in ends.avoid & self.number_by_site.keys():
+            weights = self.without(weights, [name for name in ends.avoid if name in self._arcs_by_link])
+            for site in [name for name in ends.avoid if name in self.number_by_site]:
                 for arc, _ in self.exits[self.number_by_site[site]]:
                     weights[arc] = BLOCKED
         src, dst = self.number_by_site[ends.src], self.number_by_site[ends.dst]

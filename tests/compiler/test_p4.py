@@ -10,7 +10,7 @@ import pytest
 import wanloom
 from tests.damage import edit
 from tests.support import EXAMPLES, demand, link, network
-from wanloom.compiler.p4 import entries
+from wanloom.compiler.p4.fitting import overflows
 from wanloom.compiler.p4.schema import schema
 from wanloom.compiler.p4.spelling import checked
 from wanloom.p4src import artefacts, wire
@@ -91,7 +91,7 @@ def test_a_table_that_is_too_full_is_an_error_and_is_not_cut_short():
     ports = [
         checked({"table": "labelled_port", "match": {"port": n % 512}, "action": "accept_label"}) for n in range(513)
     ]
-    assert next(entries.overflows(ports)) == "table labelled_port needs 513 entries, but its size is 512"
+    assert next(overflows(ports)) == "table labelled_port needs 513 entries, but its size is 512"
 
 
 def test_more_pairs_than_the_pipeline_has_meters_for_is_an_error():

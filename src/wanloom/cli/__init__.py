@@ -46,3 +46,4 @@ def main() -> None:
         sys.exit(BROKEN_PIPE_STATUS if isinstance(output.fault, BrokenPipeError) else InputError.exit_status)
     finally:
         gc.freeze()  # Spares the interpreter a last walk over all objects.
+        gc.enable()

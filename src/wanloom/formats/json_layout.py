@@ -44,7 +44,8 @@ def _write(value: object, indent: str, parts: list[str]) -> None:
         parts += [f"{value.brackets[0]}\n{inner}", f",\n{inner}".join(value.lines), f"\n{indent}{value.brackets[1]}"]
     elif isinstance(value, list) and _is_records(value):
         # Plain records go through the encoder in one call. No line break in its output can be part of a string.
-        if _is_plain(value[0]) and "[{" not in (text := _encode_broken(value)[1:-1]):
+        are_plain = all(isinstance(item, dict) and _is_plain(item) for item in value)
+        if are_plain and "[{" not in (text := _encode_broken(value)[1:-1]):
             lines = text.replace("},\n{", "}\0{").replace(",\n", ", ").replace("\0", ",\n" + inner)
             parts.append(f"[\n{inner}{lines}\n{indent}]")
             return

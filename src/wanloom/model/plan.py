@@ -123,10 +123,9 @@ class Gap(Record):
 
 
 class Change(Record):
-    """One pair's reservations in a failover table. They replace all of its normal ones.
+    """One pair's reservations in a failover table. They replace all of its normal ones."""
 
-    Changes that are alike may share one `reserved_bps`, so what is known of that object holds for them all.
-    """
+    # Changes that are alike may share one `reserved_bps`, so what is known of that object holds for them all.
 
     demand: Name
     pair: int

@@ -7,7 +7,7 @@ from collections import Counter, defaultdict
 from functools import cache, partial
 
 from wanloom.compiler.lowering import Earlier, lower
-from wanloom.compiler.manifest import site_entry
+from wanloom.compiler.manifest import SiteEntry, site_values
 from wanloom.compiler.program import PortHolds, SwitchState
 from wanloom.compiler.settings import Settings
 from wanloom.compiler.states import SwitchStates
@@ -35,7 +35,7 @@ class Compiled:
         self.name, self.plan, self.drain_s = name, plan, 0.1
         programs = lower(plan, Settings(), earlier and Earlier(earlier.plan, earlier.entries))
         self.programs = {each.site.name: each for each in programs}
-        self.entries = [site_entry(each, "-", {}) for each in programs]
+        self.entries = [SiteEntry.model_validate(site_values(each, "-", {})) for each in programs]
         self.goals = {each.name: Goals(SwitchStates(plan, each)) for each in self.entries}
         self.overlay_for, self.sent = cache(self._overlay_for), cache(self._sent)
 

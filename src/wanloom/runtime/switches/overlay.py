@@ -12,6 +12,7 @@ from wanloom.compiler.states import SwitchStates
 from wanloom.compiler.writes import difference
 from wanloom.errors import CheckError, counted
 from wanloom.model.overlay import Overlay
+from wanloom.model.plan import PairKey
 from wanloom.model.rates import is_served
 from wanloom.model.record import Name, Record
 from wanloom.runtime.switches.deployment import Deployment
@@ -85,6 +86,9 @@ class DeployedOverlay:
 
     @classmethod
     def from_note(cls, deployment: Deployment, noted: NotedOverlay) -> "DeployedOverlay":
+        """Raises LookupError, ValueError or CheckError if the note is not of this deployment's bundle."""
+        if any(PairKey(c.demand, c.pair) not in deployment.plan.pair_by_key for c in noted.overlay.table.changes):
+            raise LookupError("it changes a pair that the plan lacks")
         targets = {site: target for site, target in deployment.target_by_site.items() if site in noted.switches}
         return cls(deployment, compile_overlay(deployment.bundle, targets, noted.overlay), noted.version)
 
