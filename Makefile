@@ -5,6 +5,8 @@ export PIP_DISABLE_PIP_VERSION_CHECK := 1
 # The tests fill the cores themselves. Idle BLAS threads would spin.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --dist worksteal -p no:benchmark -p no:schemathesis
 LIVE := ovs or bmv2 or browser or server or uml
+# An install compiles the modules that pyproject.toml lists, and Python then passes over their source.
+BUILT_FROM := pyproject.toml setup.py $(shell sed -n '/^compiled = /,/^]/s|.*"\(.*\)".*|src/wanloom/\1|p' pyproject.toml)
 SIDE_BY_SIDE := --no-print-directory --output-sync -j3
 
 .PHONY: demo check test soak test-quick test-offline test-live test-install test-tools bytecode
@@ -63,16 +65,16 @@ pipeline: .venv/wanloom-installed
 	$(BIN)/python -c 'from wanloom.p4src.artefacts import main; main()'
 
 packages:
-	@sh scripts/install-packages.sh python3 python3-venv openvswitch-switch iproute2 iputils-ping
+	@sh scripts/install-packages.sh python3 python3-venv python3-dev gcc openvswitch-switch iproute2 iputils-ping
 
 $(BIN)/pip: | packages
 	$(PYTHON) -m venv .venv
 
-.venv/wanloom-installed: pyproject.toml | $(BIN)/pip
+.venv/wanloom-installed: $(BUILT_FROM) | $(BIN)/pip
 	$(BIN)/pip install -q -e .
 	@touch $@
 
-.venv/dev-installed: pyproject.toml | $(BIN)/pip
+.venv/dev-installed: $(BUILT_FROM) | $(BIN)/pip
 	$(BIN)/pip install -q -e '.[dev]'
 	@touch $@ .venv/wanloom-installed
 

@@ -4,6 +4,7 @@ All settings are in pyproject.toml.
 """
 
 import os
+import re
 import sys
 import tomllib
 from concurrent.futures import ThreadPoolExecutor
@@ -36,6 +37,15 @@ class BuildWherePossible(build_ext):
             self.extensions.clear()
 
 
+def stop_leaking_arguments(source):
+    """Mend the C of mypyc 2.5.0, which takes a reference to each `vec` from interpreted code and never drops it."""
+    unboxing = re.compile(r"(arg_\w+|tmp) = Vec(\w+)Api\.unbox\(.*\);$", re.MULTILINE)
+    mended = unboxing.sub(
+        lambda found: f"{found[0]} VEC_{found[2].upper()}_DECREF({found[1]});", source.read_text("utf-8")
+    )
+    source.write_text(mended, "utf-8")
+
+
 def compiled_modules():
     from mypyc.build import mypycify
 
@@ -45,6 +55,8 @@ def compiled_modules():
     paths = [f"src/wanloom/{name}" for name in names]
     extensions = mypycify([*flags, *paths], opt_level="2", debug_level="0", multi_file=True, group_name="wanloom")
     for extension in extensions:
+        for source in extension.sources:
+            stop_leaking_arguments(Path(source))
         if "-Werror" in extension.extra_compile_args:  # A newer compiler's warnings are no reason to go without.
             # Fused multiplications would round otherwise than the interpreter, and so give other plans.
             extension.extra_compile_args = [*extension.extra_compile_args, "-Wno-error", "-ffp-contract=off"]

@@ -1,4 +1,4 @@
-"""Workloads on the topologies of the topohub package, generated from a seed."""
+"""Workloads on the published topologies, generated from a seed."""
 
 import itertools
 import json
@@ -16,28 +16,35 @@ TARGETS = (0.95, 0.99, 0.995, 0.999, 0.9995, 0.9999)
 CAPACITY_BPS = 100e9
 
 
+def capacities_by_ends(key):
+    """The links of a topohub key, or of one of Teal's networks, whose capacities are taken as Gbps."""
+    if "/" in key:
+        return {(f"s{edge['source']}", f"s{edge['target']}"): CAPACITY_BPS for edge in topohub.get(key)["edges"]}
+    arcs = json.loads((SHARED / "formats/node-link" / f"{key}.json").read_text())["links"]
+    return {(f"s{k['source']}", f"s{k['target']}"): 1e9 * k["capacity"] for k in arcs if k["source"] < k["target"]}
+
+
 def generated(key, count, fill=0.6, failure_scale=0.001, seed=0, targets=TARGETS):
     """Gravity traffic whose shortest paths would take `fill` of all capacity. Failures are Weibull, of shape 0.8."""
-    chance, source = random.Random(seed), topohub.get(key)
-    ends = [(f"s{edge['source']}", f"s{edge['target']}") for edge in source["edges"]]
+    chance, ends = random.Random(seed), capacities_by_ends(key)
     links = [
         wanloom.Link(
             name=f"{a}-{b}",
             a=a,
             b=b,
-            capacity_bps=CAPACITY_BPS,
+            capacity_bps=ends[a, b],
             failure_probability=min(0.5, chance.weibullvariate(failure_scale, 0.8)),
         )
         for a, b in ends
     ]
     mass = {site: chance.lognormvariate(0, 0.5) for site in Counter(itertools.chain(*ends))}
-    hops = dict(nx.all_pairs_shortest_path_length(nx.Graph(ends)))
+    hops = dict(nx.all_pairs_shortest_path_length(nx.Graph(list(ends))))
     sites, weights, flows = list(mass), list(itertools.accumulate(mass.values())), []
     while len(flows) < count:
         src, dst = chance.choices(sites, cum_weights=weights, k=2)
         if src != dst:
             flows.append((src, dst, chance.lognormvariate(0, 0.8)))
-    unit_bps = fill * 2 * len(links) * CAPACITY_BPS / sum(size * hops[src][dst] for src, dst, size in flows)
+    unit_bps = fill * 2 * sum(ends.values()) / sum(size * hops[src][dst] for src, dst, size in flows)
     demands = [
         wanloom.Demand(
             id=f"d{number}",

@@ -5,6 +5,7 @@ import shutil
 import pytest
 
 import wanloom
+from tests.compiled import stale_modules
 from tests.kernel.guest import missing_packages, why_it_cannot_boot
 from tests.support import GOLDEN
 from wanloom.bmv2_testbed.lab.frr_daemons import frr_needs
@@ -15,6 +16,11 @@ MARKER_BY_FIXTURE = {"browser": "browser", "cluster": "server"}
 
 def pytest_addoption(parser):
     parser.addoption("--update-golden", action="store_true", help="rewrite the expected files; review the diff")
+
+
+def pytest_sessionstart():
+    if stale := stale_modules():
+        pytest.exit(f"{stale[0]} has changed since it was compiled; run `make bytecode`", returncode=4)
 
 
 def pytest_itemcollected(item):

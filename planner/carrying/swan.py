@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, field_validator
 from wanloom.model.certificates.availability import Vector
 from wanloom.model.quantities import parse_bandwidth
 from wanloom.planner.carrying.allocator import AllocationProblem, Allocator, Paths
-from wanloom.planner.carrying.flow_lp import FlowProgram
+from wanloom.planner.carrying.flow_lp import FlowProgram, is_beyond_simplex, nearly_most_rates
 from wanloom.planner.carrying.legs import Grants
 from wanloom.planner.carrying.max_min import fair_levels
 from wanloom.planner.options import TunnelSelection
@@ -44,6 +44,8 @@ class Swan(Allocator):
     def allocate(self, traffic: AllocationProblem) -> Grants:
         if not traffic.flows:
             return {}
+        if self.goal == "throughput" and is_beyond_simplex(traffic):
+            return traffic.shared_out(traffic.by_route(nearly_most_rates(traffic)), equally=True)
         program, nothing = FlowProgram(traffic, gain=1), np.zeros(len(traffic.flows))
         solution = program.solve_between(nothing, traffic.asked_bps)
         rates_bps = program.rates_bps(solution) if solution else nothing[traffic.flow_by_use]

@@ -77,7 +77,7 @@ class Graph:
 
     def route(self, src: int, dst: int, weights: Weights, above_length: bool = False) -> Route | None:
         """The cheapest route. `above_length` promises that no weight is below its arc's length, which guides A*."""
-        estimates = self._lengths_to(dst) if above_length else self._no_estimates
+        estimates = self.lengths_to(dst) if above_length else self._no_estimates
         return self.walk(self._grow(self.exits, src, dst, floats(weights), estimates), dst)
 
     def tree(self, src: int, weights: Weights) -> Tree:
@@ -92,7 +92,7 @@ class Graph:
         arcs.reverse()
         return tuple(arcs) if arcs else None
 
-    def _lengths_to(self, dst: int) -> vec[float]:
+    def lengths_to(self, dst: int) -> vec[float]:
         if dst not in self._tree_to:
             self._tree_to[dst] = self._grow(self._entrances, dst, _NOWHERE, self._length, self._no_estimates)
         return self._tree_to[dst].distance

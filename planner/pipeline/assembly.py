@@ -23,6 +23,7 @@ from wanloom.planner.paths.backups import (
 from wanloom.planner.paths.ends import NOTHING_DOWN, Ends
 from wanloom.planner.paths.graph import Route
 from wanloom.planner.paths.topology import Topology
+from wanloom.planner.pipeline.plan_size import is_too_large, warn_of_no_backups
 from wanloom.planner.pipeline.tunnel_names import TunnelNames
 from wanloom.planner.placement.pair_space import needed_bps
 from wanloom.planner.protection.balancing import balanced_backups
@@ -106,11 +107,16 @@ def _detours(
     executor: Executor,
 ) -> dict[PairKey, dict[Route, Vias]]:
     """Each pair's fallbacks, with their backups: those that are `chosen`, and else balanced ones."""
+    routes_by_id = {d.id: list(map(routes_of, routings[d.id])) for d in demands if d.id in routings}
+    if is_too_large(own for by_pair in routes_by_id.values() for own in by_pair):
+        warn_of_no_backups()
+        pairs = ((PairKey(name, i), own) for name, by_pair in routes_by_id.items() for i, own in enumerate(by_pair))
+        return {key: dict.fromkeys(own, ()) for key, own in pairs}
     by_destination: dict[tuple[str, bool], dict[PairKey, PairRoutes]] = defaultdict(dict)
     traffic_bps: dict[tuple[Ends, Route], float] = defaultdict(float)
     hops, ends_by_key = 0, {}
     for demand in (each for each in demands if each.id in routings):
-        routed = pair_routes(topology, demand, list(map(routes_of, routings[demand.id])))
+        routed = pair_routes(topology, demand, routes_by_id[demand.id])
         for key, pair, own, routing in zip(pair_keys(demand), demand.pairs, routed, routings[demand.id], strict=True):
             by_destination[own.ends.dst, demand.id in unbalanced][key], ends_by_key[key] = own, own.ends
             hops += sum(map(len, own.routes))

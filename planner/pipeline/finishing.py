@@ -19,6 +19,7 @@ from wanloom.planner.paths.ends import NOTHING_DOWN
 from wanloom.planner.paths.topology import Amounts, Topology
 from wanloom.planner.pipeline.assembly import PlanContents, assemble
 from wanloom.planner.pipeline.job import Job
+from wanloom.planner.pipeline.plan_size import is_too_large
 from wanloom.planner.placement.search import Search
 from wanloom.planner.protection.recovery import Occupancy, recover, routings_with
 from wanloom.planner.protection.routed_demands import RoutedDemand
@@ -115,7 +116,13 @@ class _PlanBuilder:
         free_bps = periods.least(occupancy.free_bps(NORMAL)) - margins[Down()]
         sharing = [demand for demand in carried if not is_low_latency(demand)]
         shares = classes.share(sharing, periods, free_bps, deadline, allowed, admitted.entry_by_id.values())
-        occupancy = occupancy._replace(tiers=classes.tiers(list(shares.routed_by_id.values())))
+        normals = [each.normal for each in shares.routed_by_id.values()] + [
+            each.normal for each in admitted.entry_by_id.values()
+        ]
+        occupancy = occupancy._replace(
+            tiers=classes.tiers(list(shares.routed_by_id.values())),
+            may_search=not is_too_large(tuple(dict(own)) for normal in normals for own in normal),
+        )
         granted = {demand.id: _as_granted(demand, shares.routed_by_id.get(demand.id)) for demand in carried}
         refused = (demand for demand in carried if demand.id not in shares.routed_by_id)
         reasons = {

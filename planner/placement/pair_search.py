@@ -148,7 +148,7 @@ class PairSearch:
         if not self._choices.has(option):
             if not (fits_slots(self._topology, option, pair.bps) if pair.ends.near else suits_slots(option, pair.bps)):
                 return
-            costs = self._space.costs(self._unit).of(option) if option else filled(0.0, loss_model.cuts.count)
+            costs = self._space.costs.of(option, self._unit) if option else filled(0.0, loss_model.cuts.count)
             for table in pair.queues.overfull_tables(option, loss_model.cuts) if pair.queues and option else []:
                 costs[table] = math.inf
             if pair.outage and not is_served_in(pair.outage, option, pair.bps):

@@ -74,10 +74,7 @@ class PairSpace:
         """By arc, the price in all tables together."""
         self.normal_bps = self._limit_bps(room.free_bps, NORMAL)
         self._weights_by_bps: dict[int, vec[float]] = {}
-
-    def costs(self, unit_cost: float) -> OptionCosts:
-        pair = self._pair
-        return OptionCosts(self._loss_model, self._room, self._prices, self._reach, pair.bps, pair.back_bps, unit_cost)
+        self.costs = OptionCosts(loss_model, room, self._prices, self._reach, pair.bps, pair.back_bps)
 
     def price_of(self, way: Reservations) -> float:
         return sum([total_at(self.prices, route) * (bps / self._pair.bps) for route, bps in way], 0.0)

@@ -15,7 +15,7 @@ from mypy_extensions import i64
 from wanloom.model.plan import NORMAL
 from wanloom.planner.paths.topology import Reservations
 from wanloom.planner.state.loss_model import LossModel
-from wanloom.planner.state.routing import Routing
+from wanloom.planner.state.routing import Routing, replace_in
 from wanloom.vectors import Heap, filled, filled_ints, total
 
 # What a change costs, in units of the pair's cheapest route: in one table, and if it were made in all of them.
@@ -23,6 +23,7 @@ _CHANGE_COST: Final = 0.02
 _CHANGES_COST: Final = 1.0
 _MOST_TABLES_CHARGED: Final = 60
 _STANDBY_CHANGES_COST: Final = 0.55
+_MOST_TABLES_SHARING: Final = 200  # With more, standby changes would make up most of a plan, and of the rules.
 _PRICE_OF_ANY_LOSS: Final = 1e12
 _ALL_BUT: Final = 1.001
 _MAX_PRICES_TRIED: Final = 6
@@ -39,6 +40,7 @@ class _Option:
         self.reservations = reservations
         self.costs = costs
         self.losses = losses
+        self.cut_in: set[int] | None = None
 
 
 class _Choice:
@@ -92,7 +94,7 @@ class TableChoices:
     def _change_cost(self, option: Reservations) -> float:
         count = float(self._count)
         if sum([bps for _, bps in option]) >= 2 * self._bandwidth_bps:
-            return _STANDBY_CHANGES_COST / count
+            return _STANDBY_CHANGES_COST / min(count, _MOST_TABLES_SHARING)
         return _CHANGE_COST * min(1.0, _MOST_TABLES_CHARGED / count) + _CHANGES_COST / count
 
     def allow_normally(self, option: Reservations) -> None:
@@ -121,9 +123,17 @@ class TableChoices:
         for table in range(len(by_table)):
             if by_table[table] != by_table[NORMAL]:
                 option = self._options[by_table[table]]
-                self._cuts.change(routing, table, option.reservations)
+                if self._cuts_any(option, table) or self._cuts_any(normal, table):
+                    self._cuts.change(routing, table, option.reservations)
+                else:
+                    replace_in(routing, table, option.reservations, normal.reservations)
                 loss[table] = option.losses[table]
         return Placement(routing, loss)
+
+    def _cuts_any(self, option: _Option, table: int) -> bool:
+        if option.cut_in is None:
+            option.cut_in = {each for route, _ in option.reservations for each in self._cuts.of(route)}
+        return table in option.cut_in
 
     def _at(self, loss_price: float, normals: list[int]) -> _Choice:
         """The choice with the least cost + loss_price * loss. Its loss is infinite if nothing fits."""

@@ -24,7 +24,7 @@ from wanloom.planner.protection.recovery_milp import choose_optimally
 from wanloom.planner.protection.routed_demands import RoutedDemand, RoutedDemands, claim_of, rank_of, routed_demand
 from wanloom.planner.protection.sentinel.reweighting import reweighted
 from wanloom.planner.protection.table_room import TableRoom
-from wanloom.planner.state.crossings import Periods
+from wanloom.planner.state.crossings import Numbers, Periods
 from wanloom.planner.state.entry import Entry
 from wanloom.planner.state.failover_tables import Down
 from wanloom.planner.state.routing import Routing, TableCuts, routes_of
@@ -38,7 +38,7 @@ class Occupancy(NamedTuple):
 
     `topology` has the whole capacities, of which the admitted set may have been given less. Each of `tiers` keeps in a
     table only what those before it leave. By table and arc, `margins` are kept from the tiers and from Sentinel's
-    weights. The promises in `passed_over` get no recovery.
+    weights. The promises in `passed_over` get no recovery. Without `may_search`, it adds no tunnel but candidates.
     """
 
     topology: Topology
@@ -47,6 +47,7 @@ class Occupancy(NamedTuple):
     tiers: Sequence[Sequence[RoutedDemand]] = ()
     margins: Mapping[Down, Amounts] = {}
     passed_over: Collection[str] = ()
+    may_search: bool = True
 
     def free_bps(self, table: int) -> Amounts:
         """The capacity that promises leave in a table, by the residual capacity's period and by arc."""
@@ -69,9 +70,22 @@ class _RecoveryInput:
     claims: Sequence[Claim]
     tiers: Sequence[RoutedDemands]
     margins: Mapping[Down, Amounts]
+    may_search: bool
+    free_bps: Amounts
+    """What promises leave while nothing is down."""
 
 
 class _TableJob(NamedTuple):
+    """One table's work. In a few `cells`, by period and arc, what is free is not as normally, but `cell_bps`."""
+
+    down: Down
+    cells: Numbers
+    cell_bps: Amounts
+    shortfalls: list[Shortfall]
+    free_bits: Amounts | None
+
+
+class _Table(NamedTuple):
     down: Down
     free_bps: Amounts
     shortfalls: list[Shortfall]
@@ -82,7 +96,8 @@ def recover(
     occupancy: Occupancy, tables: Sequence[Down], method: Recovery, executor: Executor, deadline: Deadline
 ) -> list[RecoveredTable]:
     """What recovery changes in each of these failover tables. The admitted set itself doesn't change."""
-    topology, search, periods, tiers, margins, passed_over = occupancy
+    topology, search, periods, tiers, margins, passed_over, may_search = occupancy
+    normal_bps = occupancy.free_bps(NORMAL)
     margins = {down: own for down, own in margins.items() if own.any()}
     shape, entries = (periods.count, len(topology.hops)), search.admitted.entry_by_id.values()
     method = "none" if tables and deadline.stops_work() else method
@@ -92,7 +107,9 @@ def recover(
         everyone = RoutedDemands(
             topology, [*occupancy.routed_promises(), *(each for tier in tiers for each in tier)], shape
         )
-        setting = _RecoveryInput(topology, method, deadline, periods, (), (), [everyone], margins)
+        setting = _RecoveryInput(
+            topology, method, deadline, periods, (), (), [everyone], margins, may_search, normal_bps
+        )
         steps = 20 * len(everyone.crossings.cells) * len(topology.hops) * (method != "rescale")
         recovered_tables = executor.map(_reweight, setting, tables, "Computing failover tables", steps)
     else:
@@ -101,18 +118,29 @@ def recover(
         short, shortfalls = _shortfalls(search, set() if method == "none" else set(numbers) - {NORMAL}, passed_over)
         free_bits = search.admitted.queues.free_bits if any(entry.queued for entry in short) else None
         pieces = [
-            _TableJob(down, occupancy.free_bps(n), shortfalls[n], None if free_bits is None else free_bits[:, :, n])
+            _TableJob(
+                down,
+                *_differences(occupancy.free_bps(n), normal_bps),
+                shortfalls[n],
+                None if free_bits is None else free_bits[:, :, n],
+            )
             for down, n in zip(tables, numbers, strict=True)
         ]
         names, claims = [entry.demand.id for entry in short], [_claim(search, entry) for entry in short]
         held = [RoutedDemands(topology, tier, shape) for tier in tiers if tier]
-        setting = _RecoveryInput(topology, method, deadline, periods, names, claims, held, margins)
+        setting = _RecoveryInput(
+            topology, method, deadline, periods, names, claims, held, margins, may_search, normal_bps
+        )
         work = sum(map(len, shortfalls.values())) + sum(len(tier.crossings.cells) for tier in setting.tiers)
         steps = work * len(topology.hops) * (50 if method == "optimal" else 1)
         recovered_tables = executor.map(_fill, setting, pieces, "Computing failover tables", steps)
     if any(recovered.was_cut_short for recovered in recovered_tables):
         deadline.note_hit()
     return recovered_tables
+
+
+def _differences(free_bps: Amounts, normal_bps: Amounts) -> tuple[Numbers, Amounts]:
+    return (cells := np.flatnonzero(free_bps != normal_bps)), free_bps.take(cells)
 
 
 def routings_with(occupancy: Occupancy, tables: Sequence[Down], recovered_tables: Sequence[RecoveredTable]) -> Routings:
@@ -192,8 +220,10 @@ def _reweight(setting: _RecoveryInput, down: Down) -> RecoveredTable:
     return reweighted(setting.topology, setting.tiers[0], down, room_bps, setting.method, setting.deadline)
 
 
-def _fill(setting: _RecoveryInput, table: _TableJob) -> RecoveredTable:
-    changes, free_bps, is_done = dict[str, ByPair](), table.free_bps, True
+def _fill(setting: _RecoveryInput, job: _TableJob) -> RecoveredTable:
+    changes, free_bps, is_done = dict[str, ByPair](), setting.free_bps.copy(), True
+    free_bps.put(job.cells, job.cell_bps)
+    table = _Table(job.down, free_bps, job.shortfalls, job.free_bits)
     if table.shortfalls:
         after, free_bps, is_done = _serve(setting, table, setting.claims)
         changes |= {setting.names[index]: after[index] for index, live in table.shortfalls if after[index] != live}
@@ -203,24 +233,30 @@ def _fill(setting: _RecoveryInput, table: _TableJob) -> RecoveredTable:
         live_bps = tier.fitted(alive_bps, free_bps)
         short = tier.owners(tier.short_pairs(live_bps, table.down))
         shortfalls = [Shortfall(index, tier.of(index, live_bps)) for index in short]
-        left = _TableJob(table.down, free_bps - tier.crossings.whole_load(live_bps), shortfalls)
-        after, free_bps, is_tier_done = _serve(setting, left, [routed.claim for routed in tier.all])
+        left = _Table(table.down, free_bps - tier.load(live_bps), shortfalls)
+        after, free_bps, is_tier_done = _serve(setting, left, tier.claims)
         is_done &= is_tier_done
         trimmed = (tier.demand_by_pair[pair] for pair in tier.pair_by_use[live_bps != alive_bps].tolist())
-        changes |= {tier.all[i].name: after[i] if i in after else tier.of(i, live_bps) for i in (*trimmed, *after)}
+        changed = (index for index, live in shortfalls if after.get(index, live) != live)
+        changes |= {tier.all[i].name: after[i] if i in after else tier.of(i, live_bps) for i in (*trimmed, *changed)}
     return RecoveredTable(changes, was_cut_short=not is_done)
 
 
-def _serve(
-    setting: _RecoveryInput, table: _TableJob, claims: Sequence[Claim]
-) -> tuple[dict[int, ByPair], Amounts, bool]:
+def _serve(setting: _RecoveryInput, table: _Table, claims: Sequence[Claim]) -> tuple[dict[int, ByPair], Amounts, bool]:
     """The reservations of the shortfalls, what is then free, and whether there was time to finish."""
     if setting.method == "none" or not table.shortfalls:
         return {}, table.free_bps, True
     if setting.deadline.stops_work():
         return dict(table.shortfalls), table.free_bps, False
     new_room = partial(
-        TableRoom, setting.topology, table.down, table.free_bps, claims, table.shortfalls, table.free_bits
+        TableRoom,
+        setting.topology,
+        table.down,
+        table.free_bps,
+        claims,
+        table.shortfalls,
+        table.free_bits,
+        may_search=setting.may_search,
     )
     after, is_proven = (room := new_room()).fill(table.shortfalls), True
     if setting.method == "optimal" and not all(room.is_served(*each) for each in after.items()):

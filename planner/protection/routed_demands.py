@@ -133,8 +133,18 @@ class RoutedDemands:
         used = np.minimum(1, self.shares_bps(down) / np.maximum(self._by_leg(live_bps), 1))
         return np.asarray(live_bps * used[self.leg_by_use])
 
+    @cached_property
+    def normal_load_bps(self) -> Amounts:
+        return self.crossings.whole_load(self.bps)
+
+    def load(self, live_bps: Amounts) -> Amounts:
+        """The load of reservations of which most are the normal ones."""
+        return self.normal_load_bps - self.crossings.load_of_few(self.bps - live_bps)
+
     def fitted(self, wanted_bps: Amounts, room_bps: Amounts) -> Amounts:
         """The reservations cut down to fit. A demand with path rules keeps all of its own or none."""
+        if (self.load(wanted_bps) <= room_bps).all():
+            return wanted_bps.copy()
         given_bps = self.crossings.fitted(wanted_bps, room_bps)
         broken = self._demand_by_use[(given_bps != wanted_bps) & self.has_path_rules[self.pair_by_use]]
         if not len(broken):
@@ -163,6 +173,10 @@ class RoutedDemands:
         for leg, route, bps in uses:
             found[self.legs[leg]][route] += bps
         return found
+
+    @cached_property
+    def claims(self) -> list[Claim]:
+        return [routed.claim for routed in self.all]
 
     def owners(self, pairs: Flags) -> list[int]:
         return list(dict.fromkeys(self.demand_by_pair[pair] for pair in np.flatnonzero(pairs).tolist()))

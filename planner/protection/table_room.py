@@ -25,7 +25,8 @@ class TableRoom:
     """The free capacity in one failover table, from which recovery serves claims.
 
     `free_bps[period, arc]` includes what the shortfalls still hold. So does `free_bits`, the room in the low-latency
-    queues, which only claims with buckets need. An arc that is down has nothing free.
+    queues, which only claims with buckets need. An arc that is down has nothing free. Without `may_search`, a
+    claim gets only routes that it names.
     """
 
     def __init__(
@@ -36,9 +37,12 @@ class TableRoom:
         claims: Sequence[Claim],
         shortfalls: Sequence[Shortfall],
         free_bits: Amounts | None = None,
+        *,
+        may_search: bool = True,
     ) -> None:
         self.topology = topology
         self.claims = claims
+        self._may_search = may_search
         self.down = down
         self._free_by_period = [ints(own) for own in free_bps]
         self._free_bits = np.zeros_like(free_bps) if free_bits is None else free_bits.copy()
@@ -225,7 +229,7 @@ class TableRoom:
         topology, whole, bps = self.topology, dict(own), want.bps - sum([bps for _, bps in own])
         route = _first_with_room(want.routes, free_bps, bps) if bps > 0 else None
         if bps > 0 and not route:
-            if not self._reaches(want.ends, max(1, bps // _SMALLEST_PIECE)):
+            if not self._may_search or not self._reaches(want.ends, max(1, bps // _SMALLEST_PIECE)):
                 return ()
             route = topology.cheapest(want.ends, blocked_below(topology.length, free_bps, bps), above_length=True)
         if route:
@@ -233,9 +237,11 @@ class TableRoom:
         if (route or bps <= 0) and suits_slots(found := tuple(whole.items()), want.bps):
             return found
         self._ways = None
-        return (
-            pieces(topology, SplitInput(want.ends, topology.length, free_bps, want.bps), kept=own) if may_split else ()
+        space, among = (
+            SplitInput(want.ends, topology.length, free_bps, want.bps),
+            None if self._may_search else want.routes,
         )
+        return pieces(topology, space, among, own) if may_split else ()
 
     def _reaches(self, ends: Ends, bps: int) -> bool:
         if self._ways is None:

@@ -1,13 +1,9 @@
 """The unreserved capacity of one arc, in every table and period."""
 
-from typing import Final
-
-from librt.vecs import extend, vec
+from librt.vecs import vec
 from mypy_extensions import i64
 
-from wanloom.vectors import filled_ints, place_in
-
-_UNBOUNDED: Final = 2**62
+from wanloom.vectors import filled_ints, place_in, places_in, union
 
 
 class ArcCapacity:
@@ -28,15 +24,23 @@ class ArcCapacity:
         for period in range(first, end):
             free_bps[period] -= bps
 
-    def reserve_in(self, table: i64, bps: i64, first: i64, end: i64) -> None:
-        cell, periods = place_in(self.tables, table), len(self.free_bps)
-        if cell == len(self.tables) or self.tables[cell] != table:
-            self.tables = _with_gap(self.tables, cell, 1)
-            self.tables[cell] = table
-            self.extra_bps = _with_gap(self.extra_bps, cell * periods, periods)
-        extra_bps = self.extra_bps
-        for index in range(cell * periods + first, cell * periods + end):
-            extra_bps[index] += bps
+    def reserve_in(self, tables: vec[i64], amounts_bps: vec[i64], first: i64, end: i64) -> None:
+        """Reserve an amount in each of some tables, which ascend."""
+        if not len(cells := places_in(self.tables, tables)):
+            self._add_cells(tables)
+            cells = places_in(self.tables, tables)
+        extra_bps, periods = self.extra_bps, len(self.free_bps)
+        for period in range(first, end):
+            for index in range(len(cells)):
+                extra_bps[cells[index] * periods + period] += amounts_bps[index]
+
+    def _add_cells(self, tables: vec[i64]) -> None:
+        tables, old_bps, periods = union(self.tables, tables), self.extra_bps, len(self.free_bps)
+        cells, extra_bps = places_in(tables, self.tables), filled_ints(0, len(tables) * periods)
+        for period in range(periods):
+            for old in range(len(cells)):
+                extra_bps[cells[old] * periods + period] = old_bps[old * periods + period]
+        self.tables, self.extra_bps = tables, extra_bps
 
     def least(self, first: i64, end: i64) -> i64:
         """The least that is free while nothing is down, and so in each table that has no cell."""
@@ -47,14 +51,15 @@ class ArcCapacity:
                 found = free_bps[period]
         return found
 
-    def least_by_cell(self, first: i64, end: i64) -> vec[i64]:
-        free_bps, extra_bps, periods = self.free_bps, self.extra_bps, len(self.free_bps)
-        found = filled_ints(_UNBOUNDED, len(self.tables))
-        for period in range(first, end):
-            normal_bps = free_bps[period]
-            for cell in range(len(found)):
-                found[cell] = min(found[cell], normal_bps - extra_bps[cell * periods + period])
+    def least_in(self, cell: i64, first: i64, end: i64) -> i64:
+        start = cell * len(self.free_bps)
+        found = self.free_bps[first] - self.extra_bps[start + first]
+        for period in range(first + 1, end):
+            found = min(found, self.free_bps[period] - self.extra_bps[start + period])
         return found
+
+    def least_by_cell(self, first: i64, end: i64) -> vec[i64]:
+        return vec[i64]([self.least_in(cell, first, end) for cell in range(len(self.tables))])
 
     def in_table(self, table: i64, period: i64) -> i64:
         cell = place_in(self.tables, table)
@@ -77,7 +82,3 @@ class ArcCapacity:
             for period in range(count):
                 extra_bps[cell * count + period] = old_bps[cell * periods + origins[period]]
         self.free_bps, self.extra_bps = vec[i64]([self.free_bps[origin] for origin in origins]), extra_bps
-
-
-def _with_gap(values: vec[i64], index: i64, count: i64) -> vec[i64]:
-    return extend(extend(values[:index], filled_ints(0, count)), values[index:])

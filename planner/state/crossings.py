@@ -1,7 +1,9 @@
 """The arcs that many routes cross, as arrays: the load that they cause, and how much of them fits."""
 
+import itertools
 import math
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -58,8 +60,9 @@ class Crossings:
             for periods, route in uses
         ]
         self._counts = np.array([len(own) for own in by_use], dtype=np.intp)
-        self._starts = np.cumsum(self._counts) - self._counts
-        self.cells: Numbers = np.array([cell for own in by_use for cell in own], dtype=np.intp)
+        self.starts: Numbers = np.cumsum(self._counts) - self._counts
+        """Where each use begins in `cells`."""
+        self.cells: Numbers = np.fromiter(itertools.chain.from_iterable(by_use), np.intp)
         self.uses: Numbers = np.repeat(np.arange(len(uses)), self._counts)
         """The use that each entry in `cells` belongs to."""
 
@@ -70,18 +73,31 @@ class Crossings:
     def whole_load(self, bps: Amounts) -> Amounts:
         return self.load(bps).astype(np.int64)
 
+    def load_of_few(self, bps: Amounts) -> Amounts:
+        """`whole_load`, in a time that depends on the uses that have any."""
+        counts = self._counts[uses := np.flatnonzero(bps)]
+        entries = np.arange(counts.sum()) + np.repeat(self.starts[uses] - (np.cumsum(counts) - counts), counts)
+        load = np.bincount(self.cells[entries], np.repeat(bps[uses], counts), math.prod(self.shape))
+        return load.astype(np.int64).reshape(self.shape)
+
     def total(self, by_cell: Vector) -> Vector:
         """For each use, the sum over its cells."""
-        return np.add.reduceat(by_cell.ravel()[self.cells], self._starts)
+        return np.add.reduceat(by_cell.ravel()[self.cells], self.starts)
 
     def least(self, by_cell: Vector) -> Vector:
-        return np.minimum.reduceat(by_cell.ravel()[self.cells], self._starts)
+        return np.minimum.reduceat(by_cell.ravel()[self.cells], self.starts)
 
     def avoid(self, arcs: Sequence[int]) -> Flags:
         """For each use, whether it crosses none of these arcs."""
-        is_crossed = np.zeros(self.shape)
-        is_crossed[:, arcs] = 1
-        return np.asarray(self.total(is_crossed) == 0)
+        found = np.ones(len(self.starts), np.bool_)
+        for arc in arcs:
+            found[self._uses_by_arc[arc]] = False
+        return found
+
+    @cached_property
+    def _uses_by_arc(self) -> list[Numbers]:
+        arcs = self.cells % self.shape[1]
+        return np.split(self.uses[np.argsort(arcs, kind="stable")], np.bincount(arcs, None, self.shape[1]).cumsum())
 
     def fitted(self, wanted_bps: Amounts, room_bps: Amounts) -> Amounts:
         """The rate of each use: all that is wanted if it fits, and else those in a full cell give way in proportion."""

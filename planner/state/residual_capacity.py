@@ -23,6 +23,26 @@ Past it, windows are widened to the periods that exist.
 """
 
 
+class _Extras:
+    """What routes hold in some tables on top of their normal reservations."""
+
+    def __init__(self) -> None:
+        self.by_route: dict[Route, dict[int, int]] = {}
+
+    def add(self, table: int, route: Route, bps: int) -> None:
+        if (own := self.by_route.get(route)) is None:
+            own = self.by_route[route] = {}
+        own[table] = own.get(table, 0) + bps
+
+    def exchange(self, table: int, old: Reservations, new: Reservations) -> None:
+        if old and new and old[0] == new[0]:  # As where a standby tunnel joins the normal one.
+            old, new = old[1:], new[1:]
+        for route, bps in old:
+            self.add(table, route, -bps)
+        for route, bps in new:
+            self.add(table, route, bps)
+
+
 class ResidualCapacity:
     """Unreserved capacity, by link direction, table and period. A period lasts from its entry in `times` to the next.
 
@@ -95,15 +115,17 @@ class ResidualCapacity:
     def reserve(self, routings: Iterable[Routing], window: Window, sign: int = 1) -> None:
         first, end = self.span(window)
         for routing in routings:
+            extras = _Extras()
             for route, bps in routing.normal:
                 for arc in route:
                     self._arcs[arc].reserve(sign * bps, first, end)
                     self._is_stale[arc] = True
                 for table in self._cuts.of(route):
                     if table not in routing.changes:
-                        self._reserve_in(table, route, -sign * bps, first, end)
+                        extras.add(table, route, -bps)
             for table, instead in routing.changes.items():
-                self._exchange_in(table, routing.normal, instead, sign, first, end)
+                extras.exchange(table, routing.normal, instead)
+            self._reserve_extras(extras, sign, first, end)
 
     def release(self, routings: Iterable[Routing], window: Window) -> None:
         self.reserve(routings, window, -1)
@@ -114,25 +136,21 @@ class ResidualCapacity:
             self.release(old, window)
             self.reserve(new, window)
             return
-        first, end = self.span(window)
+        extras = _Extras()
         for before, after in zip(old, new, strict=True):
             for table in before.changes | after.changes:
                 if before.changes.get(table) is not after.changes.get(table):
-                    held = self._cuts.in_table(before, table)
-                    self._exchange_in(table, held, self._cuts.in_table(after, table), 1, first, end)
+                    extras.exchange(table, self._cuts.in_table(before, table), self._cuts.in_table(after, table))
+        first, end = self.span(window)
+        self._reserve_extras(extras, 1, first, end)
 
-    def _exchange_in(self, table: i64, old: Reservations, new: Reservations, sign: i64, first: i64, end: i64) -> None:
-        if old and new and old[0] == new[0]:  # As where a standby tunnel joins the normal one.
-            old, new = old[1:], new[1:]
-        for route, bps in old:
-            self._reserve_in(table, route, -sign * bps, first, end)
-        for route, bps in new:
-            self._reserve_in(table, route, sign * bps, first, end)
-
-    def _reserve_in(self, table: i64, route: Route, bps: i64, first: i64, end: i64) -> None:
-        for arc in route:
-            self._arcs[arc].reserve_in(table, bps, first, end)
-            self._is_stale[arc] = True
+    def _reserve_extras(self, extras: _Extras, sign: i64, first: i64, end: i64) -> None:
+        for route, bps_by_table in extras.by_route.items():
+            tables = vec[i64](sorted(bps_by_table))
+            amounts_bps = vec[i64]([sign * bps_by_table[table] for table in tables])
+            for arc in route:
+                self._arcs[arc].reserve_in(tables, amounts_bps, first, end)
+                self._is_stale[arc] = True
 
     def free_on(self, arc: int, window: Window) -> vec[i64]:
         """By table, the least that is free on an arc in the window."""

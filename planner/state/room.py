@@ -28,21 +28,22 @@ class ArcRoom:
         self.tables = vec[i64]()
         self.free_bps = vec[i64]()
         self.surcharges = vec[float]()
-        self._gaps_bps = vec[i64]()
 
     def update(self, capacity: ArcCapacity, first: i64, end: i64) -> float:
         """Follow the arc's capacity in these periods. Gives the sum of the surcharges."""
-        if len(capacity.tables) != len(self.tables):
-            self.tables = capacity.tables
-            self.surcharges, self._gaps_bps = filled(0.0, len(self.tables)), filled_ints(0, len(self.tables))
-        self.normal_bps, self.free_bps = capacity.least(first, end), capacity.least_by_cell(first, end)
-        free_bps, gaps_bps, surcharges = self.free_bps, self._gaps_bps, self.surcharges
-        least_bps, normal_bps, found = self.normal_bps, max(self.normal_bps, 0), 0.0
+        if is_new := len(capacity.tables) != len(self.tables):
+            self.tables, self.free_bps = capacity.tables, filled_ints(0, len(capacity.tables))
+            self.surcharges = filled(0.0, len(self.tables))
+        old_bps = 0 if is_new else max(self.normal_bps, 0)
+        self.normal_bps = least_bps = capacity.least(first, end)
+        free_bps, surcharges, normal_bps, found = self.free_bps, self.surcharges, max(least_bps, 0), 0.0
         for cell in range(len(free_bps)):
-            least_bps = min(least_bps, free_bps[cell])
-            if (gap_bps := normal_bps - max(free_bps[cell], 0)) != gaps_bps[cell]:
+            left_bps = capacity.least_in(cell, first, end)
+            least_bps = min(least_bps, left_bps)
+            if (gap_bps := normal_bps - max(left_bps, 0)) != old_bps - max(free_bps[cell], 0):
                 steepness = _STEEPNESS + _TABLE_STEEPNESS if gap_bps > 0 else _STEEPNESS
-                gaps_bps[cell], surcharges[cell] = gap_bps, math.exp(steepness * float(gap_bps) / self.scale_bps) - 1
+                surcharges[cell] = math.exp(steepness * float(gap_bps) / self.scale_bps) - 1
+            free_bps[cell] = left_bps
             found += surcharges[cell]
         self.least_bps = least_bps
         return found

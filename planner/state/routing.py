@@ -32,6 +32,14 @@ def routes_of(routing: Routing) -> tuple[Route, ...]:
     return tuple(found)
 
 
+def replace_in(routing: Routing, table: int, live: Reservations, anyway: Reservations) -> None:
+    """Give a pair reservations that are alive in a table, where it would otherwise have `anyway`."""
+    if len(live) != len(anyway) or (live != anyway and (len(live) == 1 or dict(live) != dict(anyway))):
+        routing.changes[table] = live
+    elif table in routing.changes:
+        del routing.changes[table]
+
+
 class TableCuts:
     """Which failover tables take down which arcs, and so what survives of reservations in each."""
 
@@ -79,11 +87,7 @@ class TableCuts:
 
     def change(self, routing: Routing, table: int, reservations: Reservations) -> None:
         """Give a pair what is alive of these reservations in a table. What it has there anyway is no change."""
-        live, anyway = self.survivors(reservations, table), self.survivors(routing.normal, table)
-        if len(live) != len(anyway) or (live != anyway and (len(live) == 1 or dict(live) != dict(anyway))):
-            routing.changes[table] = live
-        elif table in routing.changes:
-            del routing.changes[table]
+        replace_in(routing, table, self.survivors(reservations, table), self.survivors(routing.normal, table))
 
     def tidied(self, routing: Routing) -> Routing:
         """A routing from elsewhere, with each route once in a table, and no change that is dead or changes nothing."""

@@ -5,7 +5,7 @@ They are librt's `vec`. NumPy reads one without a copy, and `floats` and `ints` 
 
 from collections.abc import Iterable
 
-from librt.vecs import vec
+from librt.vecs import extend, vec
 from mypy_extensions import i64
 
 
@@ -39,6 +39,11 @@ def total_at(values: vec[float], indexes: tuple[int, ...]) -> float:
     return found
 
 
+def add_scaled(values: vec[float], others: vec[float], factor: float) -> None:
+    for index in range(len(values)):
+        values[index] += factor * others[index]
+
+
 def least_at(values: vec[i64], indexes: tuple[int, ...]) -> i64:
     found = values[indexes[0]]
     for index in indexes:
@@ -66,6 +71,42 @@ def place_in(numbers: vec[i64], value: i64) -> i64:
         else:
             high = middle
     return low
+
+
+def places_in(numbers: vec[i64], wanted: vec[i64]) -> vec[i64]:
+    """The index of each of the wanted numbers, or nothing if one is missing. Both are distinct, and ascend."""
+    places, count = filled_ints(0, len(wanted)), len(numbers)
+    low: i64 = 0
+    for index in range(len(wanted)):
+        value = wanted[index]
+        if low == count or value < numbers[low]:
+            return vec[i64]()
+        high = min(low + value - numbers[low], count - 1)
+        while numbers[high] != value:
+            if low == high:
+                return vec[i64]()
+            if numbers[middle := (low + high) >> 1] < value:
+                low = middle + 1
+            else:
+                high = middle
+        places[index], low = high, high + 1
+    return places
+
+
+def union(first: vec[i64], second: vec[i64]) -> vec[i64]:
+    """The numbers of both, which ascend."""
+    found = filled_ints(0, len(first) + len(second))
+    count: i64 = 0
+    index: i64 = 0
+    for value in second:
+        while index < len(first) and first[index] <= value:
+            if first[index] < value:
+                found[count] = first[index]
+                count += 1
+            index += 1
+        found[count] = value
+        count += 1
+    return extend(found[:count], first[index:])
 
 
 class Heap:

@@ -1,10 +1,13 @@
 """The reader and writer of plan.json."""
 
+import warnings
 from pathlib import Path
+from typing import Any
 
+from wanloom.formats.disk.limits import MAX_OWN_BYTES
 from wanloom.formats.disk.output import write_file
 from wanloom.formats.documents.json_document import JsonDocument
-from wanloom.formats.json_layout import format_json, spelled
+from wanloom.formats.json_layout import format_json, json_pieces, spelled
 from wanloom.formats.plan_lines import LineWriter, RecordMaker
 from wanloom.garbage import collection_paused
 from wanloom.model.plan import PLAN_FORMAT, Plan
@@ -23,16 +26,25 @@ def read_plan(path: str | Path) -> Plan:
 
 def write_plan(plan: Plan, path: str | Path) -> None:
     """Write a plan.json, whole or not at all."""
-    write_file(Path(path), format_plan(plan))
+    write_file(Path(path), json_pieces(_values(plan)))
+    if Path(path).is_file() and Path(path).stat().st_size > MAX_OWN_BYTES:
+        warnings.warn(
+            f"warning: {path} is past {MAX_OWN_BYTES >> 20} MiB, so wanloom won't read it again", stacklevel=2
+        )
 
 
 def format_plan(plan: Plan) -> str:
+    return format_json(_values(plan))
+
+
+def _values(plan: Plan) -> dict[str, Any]:
     failover = tuple(table.model_copy(update={"changes": ()}) for table in plan.failover)
     rest, writer = plan.model_copy(update={"tunnels": {}, "backups": (), "failover": failover}), LineWriter()
     values = rest.model_dump(mode="json", exclude_none=True)
-    values.update(tunnels=spelled(writer.tunnels(plan.tunnels), "{}"), backups=spelled(writer.backups(plan.backups)))
+    values["tunnels"] = spelled(list(plan.tunnels.items()), writer.tunnels, "{}")
+    values["backups"] = spelled(plan.backups, writer.backups)
     for table, own in zip(values["failover"], plan.failover, strict=True):
-        table["changes"] = spelled(writer.changes(own.changes))
+        table["changes"] = spelled(own.changes, writer.changes)
     demands = [*values["demands"], *values["bookings"]]
     for demand in demands:
         demand.update(reason=demand.pop("reason", None), pairs=demand.pop("pairs"))
@@ -42,4 +54,4 @@ def format_plan(plan: Plan) -> str:
         for key, default in _OMITTED_DEFAULTS.items():
             if record.get(key) == default:
                 del record[key]
-    return format_json(values)
+    return values

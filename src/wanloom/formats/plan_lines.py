@@ -25,10 +25,10 @@ class LineWriter:
     def _names(self, names: Any) -> str:
         return ", ".join([self._name(name) for name in names])
 
-    def tunnels(self, tunnels: dict[str, Tunnel]) -> list[str]:
+    def tunnels(self, tunnels: list[tuple[str, Tunnel]]) -> list[str]:
         return [
             f'{self._name(name)}: {{"sites": [{self._names(each.sites)}], "links": [{self._names(each.links)}]}}'
-            for name, each in tunnels.items()
+            for name, each in tunnels
         ]
 
     def changes(self, changes: Any) -> list[str]:

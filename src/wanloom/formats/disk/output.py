@@ -20,19 +20,23 @@ def reporting_write_errors(path: Path) -> Iterator[None]:
         raise file_error(path, None, "unwritable", message) from None
 
 
-def write_file(path: Path, text: str, mode: int = 0o666) -> None:
+def write_file(path: Path, text: str | Iterable[str], mode: int = 0o666) -> None:
     write_files({path: text}, mode)
 
 
-def write_files(text_by_path: Mapping[Path, str], mode: int = 0o666) -> None:
-    """Write several files. None is replaced until all are written, and those of one folder are replaced together."""
+def write_files(text_by_path: Mapping[Path, str | Iterable[str]], mode: int = 0o666) -> None:
+    """Write several files. None is replaced until all are written, and those of one folder are replaced together.
+
+    A text may come in pieces.
+    """
     paths_by_staged: dict[Path, dict[str, Path]] = {}
     staged_by_folder: dict[Path, Path] = {}
     with contextlib.ExitStack() as stack:
         for path, text in text_by_path.items():
+            pieces = map(str.encode, [text] if isinstance(text, str) else text)
             with reporting_write_errors(path):
                 if path.exists() and not path.is_file():  # A pipe or a device can't be replaced; a folder fails here.
-                    path.write_bytes(text.encode())
+                    path.write_bytes(b"".join(pieces))
                     continue
                 target = path.resolve()
                 if target.parent not in staged_by_folder:
@@ -41,7 +45,7 @@ def write_files(text_by_path: Mapping[Path, str], mode: int = 0o666) -> None:
                 staged = staged_by_folder[target.parent]
                 (staged / target.name).touch(mode)
                 with (staged / target.name).open("wb") as file:
-                    file.write(text.encode())
+                    file.writelines(pieces)
                     file.flush()
                     os.fsync(file.fileno())
                 paths_by_staged.setdefault(staged, {})[target.name] = path

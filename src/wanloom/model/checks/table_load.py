@@ -3,8 +3,12 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Final
 
+from librt.vecs import vec
+from mypy_extensions import i64
+
 from wanloom.model.network import Hop
 from wanloom.model.plan import PairKey, Plan
+from wanloom.vectors import filled, places_in, union
 
 FROM_SITE: Final = ""
 """In a `Hop` over a home, the sender that is no switch."""
@@ -20,16 +24,41 @@ class Amount:
         self.normal = 0.0
         self.extra: dict[int, float] = {}
 
-    def add(self, other: "Amount", sign: float) -> None:
-        self.normal += sign * other.normal
-        extra = self.extra
+    def add(self, other: "Amount") -> None:
+        self.normal += other.normal
         for table, bps in other.extra.items():
-            extra[table] = extra.get(table, 0.0) + sign * bps
+            self.extra[table] = self.extra.get(table, 0.0) + bps
+
+
+class Load:
+    """The sum of many amounts, as arrays: `normal`, and the `extra` of each of `tables`, which ascend."""
+
+    def __init__(self, normal: float, extra_by_table: dict[int, float]) -> None:
+        self.normal = normal
+        self.tables = vec[i64](sorted(extra_by_table))
+        self.extra = vec[float]([extra_by_table[table] for table in self.tables])
+
+    def add(self, other: "Load", sign: float) -> None:
+        self.normal += sign * other.normal
+        if len(places := places_in(self.tables, other.tables)) < len(other.tables):
+            self._widen(union(self.tables, other.tables))
+            places = places_in(self.tables, other.tables)
+        extra, more = self.extra, other.extra
+        for index in range(len(places)):
+            extra[places[index]] += sign * more[index]
+
+    def _widen(self, tables: vec[i64]) -> None:
+        places, extra = places_in(tables, self.tables), filled(0.0, len(tables))
+        for index in range(len(places)):
+            extra[places[index]] = self.extra[index]
+        self.tables, self.extra = tables, extra
 
     def above(self, most: float, table_count: int) -> list[tuple[int, float]]:
         """The tables in which it is above that much, each with the amount there."""
-        tables = list(range(table_count)) if self.normal > most else list(self.extra)
-        return [(table, bps) for table in tables if (bps := self.normal + self.extra.get(table, 0.0)) > most]
+        if self.normal > most:
+            self._widen(vec[i64]([table for table in range(table_count)]))
+        normal, extra = self.normal, self.extra
+        return [(self.tables[i], normal + extra[i]) for i in range(len(extra)) if normal + extra[i] > most]
 
 
 class TableLoad:
@@ -50,7 +79,7 @@ class TableLoad:
                 capacities[Hop(FROM_SITE, name)] = capacities[Hop(home.switch, name)] = home.capacity_bps
         self.hops = list(capacities)
         self.capacity_bps = list(capacities.values())
-        self.amounts = [Amount() for _ in self.hops]
+        self.amounts = [Load(0.0, {}) for _ in self.hops]
         self._row_by_hop: dict[tuple[str, str | None], int] = {hop: row for row, hop in enumerate(self.hops)}
         self._has_limited_homes = len(self.hops) > 2 * len(links)
 
@@ -61,11 +90,12 @@ class TableLoad:
             by_tunnel = self._by_tunnel(key)
             for name, amount in by_tunnel.items():
                 sites, links = plan.tunnels[name].sites, plan.tunnels[name].links
+                load = Load(amount.normal, amount.extra)
                 for index in range(len(links)):
-                    self.amounts[row := self._row_by_hop[sites[index], links[index]]].add(amount, sign)
+                    self.amounts[row := self._row_by_hop[sites[index], links[index]]].add(load, sign)
                     touched.add(row)
             for row, amount in self._on_homes(key, by_tunnel).items() if self._has_limited_homes else ():
-                self.amounts[row].add(amount, sign)
+                self.amounts[row].add(Load(amount.normal, amount.extra), sign)
                 touched.add(row)
         return touched
 
@@ -100,7 +130,7 @@ class TableLoad:
         for name, amount in by_tunnel.items():
             switch = self._plan.tunnels[name].sites[-1]
             if (row := self._row_by_hop.get((switch, far.by_switch[switch].name))) is not None:
-                load.setdefault(row, Amount()).add(amount, 1.0)
+                load.setdefault(row, Amount()).add(amount)
         for amount in load.values():
             normal = min(amount.normal, bandwidth_bps)
             amount.extra = {
