@@ -1,13 +1,16 @@
 """The service's figures in docs/performance.md."""
 
 import asyncio
+import contextlib
 import json
 import random
 import re
 import signal
 import statistics
+import threading
 import time
 from collections import Counter, deque
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import httpx
@@ -64,14 +67,37 @@ async def offer(service, coming, held, count, per_s):
     return times_ms, statuses
 
 
+@contextlib.contextmanager
+def asking_for_the_plan(service, pause_s):
+    """Gives a list that fills with the seconds that each GET /v1/plan takes."""
+    times_s, done = [], threading.Event()
+
+    def ask():
+        with httpx.Client(headers={"Authorization": f"Bearer {TOKEN}"}, timeout=60) as client:
+            while not done.wait(pause_s):
+                times_s.append(client.get(f"{service.url}/v1/plan").raise_for_status().elapsed.total_seconds())
+
+    with ThreadPoolExecutor(1) as pool:
+        asking = pool.submit(ask)
+        try:
+            yield times_s
+        finally:
+            done.set()
+        asking.result()
+
+
 def test_two_hundred_requests_a_second(benchmark, tmp_path):
     with on_b4(tmp_path) as service:
         coming = requests(held := deque(), 750)
         asyncio.run(offer(service, coming, held, 1000, 0))
-        times_ms, statuses = benchmark.pedantic(lambda: asyncio.run(offer(service, coming, held, 6000, 200)), rounds=1)
+        service.plan()
+        with asking_for_the_plan(service, 2) as plans_s:
+            times_ms, statuses = benchmark.pedantic(
+                lambda: asyncio.run(offer(service, coming, held, 6000, 200)), rounds=1
+            )
         percentiles = statistics.quantiles(times_ms, n=100)
         print(f"\nmedian {percentiles[49]:.1f} ms, 99th percentile {percentiles[98]:.1f} ms; {dict(statuses)}")
-        service.plan()
+        print(f"GET /v1/plan meanwhile: median {statistics.median(plans_s):.2f} s, at most {max(plans_s):.2f} s")
 
 
 def test_memory_over_a_hundred_thousand_requests(benchmark, tmp_path):

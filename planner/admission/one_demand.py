@@ -216,4 +216,5 @@ def _carried_pair(search: Search, demand: Demand, pair: Pair, old_bps: int, rout
         return None
     if ends.near and not search.topology.serves(normal, new_bps, NOTHING_DOWN):
         return None
-    return Routing(normal, {table: kept(each) for table, each in routing.changes.items()})
+    known = {each: kept(each) for each in set(routing.changes.values())}
+    return Routing(normal, {table: known[each] for table, each in routing.changes.items()})

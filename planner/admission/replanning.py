@@ -1,7 +1,7 @@
 """Replanning from an earlier plan: its promises come first, and keep their paths unless something needs the room."""
 
 import contextlib
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import cache
 
@@ -11,7 +11,7 @@ from wanloom.errors import CheckError, counted, quote
 from wanloom.model.certificates.availability import Vector
 from wanloom.model.checks.validation import demand_problems
 from wanloom.model.demand import Demand, Window
-from wanloom.model.plan import CHANGE_REFUSED, NORMAL, PairKey, Plan, PlannedDemand
+from wanloom.model.plan import CHANGE_REFUSED, PairKey, Plan, PlannedDemand
 from wanloom.model.queueing import is_low_latency, stated_burst_bits
 from wanloom.model.slots import MAX_LINK_LOAD, most_installed_bps
 from wanloom.planner.admission.displacement import hardest_first
@@ -131,24 +131,28 @@ def _bursts(demand: Demand) -> float:
 def _routings(search: Search, earlier: Plan, demands: Sequence[PlannedDemand]) -> dict[str, list[Routing]]:
     """The earlier plan's routings by demand id. A tunnel that the network no longer has becomes an empty route."""
     number_by_down = {down: number for number, down in enumerate(search.loss_model.down_by_table)}
+    new_numbers = list(map(number_by_down.get, earlier.down_by_table))
     route_of = cache(lambda name, ends: search.topology.route(earlier.tunnels[name], ends) or ())
 
-    @cache
     def ends_of(key: PairKey) -> Ends | None:
         with contextlib.suppress(KeyError):  # The network may no longer have its attachments.
             ends = search.topology.ends(earlier.pair_by_key[key])
             return ends if {ends.src, ends.dst} <= search.topology.number_by_site.keys() else None
         return None
 
-    def reservations(key: PairKey, table: int) -> Reservations:
-        by_route = Counter[Route]()
-        for name, bps in earlier.reservations(key, table).items():
-            by_route[route_of(name, ends_of(key)) if ends_of(key) else ()] += round(bps)
-        return tuple((+by_route).items())
+    def reservations(reserved_bps: Mapping[str, float], ends: Ends | None) -> Reservations:
+        by_route: dict[Route, int] = {}
+        for name, bps in reserved_bps.items():
+            if whole_bps := round(bps):
+                route = route_of(name, ends) if ends else ()
+                by_route[route] = by_route.get(route, 0) + whole_bps
+        return tuple(by_route.items())
 
     def routing(key: PairKey) -> Routing:
-        tables = ((number_by_down.get(earlier.down_by_table[old]), old) for old in earlier.changes_by_pair[key])
-        return Routing(reservations(key, NORMAL), {new: reservations(key, old) for new, old in tables if new})
+        ends, normal_bps = ends_of(key), earlier.pair_by_key[key].reserved_bps
+        known = {id(each): reservations(each, ends) for each in earlier.reserved_by_pair[key]}
+        changes = ((new_numbers[old], own) for old, own in earlier.changes_by_pair[key].items())
+        return Routing(known[id(normal_bps)], {new: known[id(own)] for new, own in changes if new})
 
     return {demand.id: [routing(PairKey(demand.id, i)) for i in range(len(demand.pairs))] for demand in demands}
 

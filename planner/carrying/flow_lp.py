@@ -14,8 +14,8 @@ DELAY_COST = 1e-3
 """The cost of a unit of traffic on the longest tunnel, where carrying it gains 1."""
 _UNITS_IN_THE_WIDEST_LINK = 1000
 _EASINGS = (0, 1e-10, 1e-8, 1e-6)
-_MAX_SIMPLEX_ENTRIES = 200_000
-_NEAR_ENOUGH = 0.997
+_MAX_SIMPLEX_ENTRIES = 500_000
+_NEAR_ENOUGH = 0.999
 _ROUNDS_PER_LOOK, _MAX_LOOKS = 10, 200
 
 

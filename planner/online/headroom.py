@@ -12,6 +12,7 @@ from wanloom.model.network import Network
 from wanloom.model.plan import Plan
 from wanloom.model.queueing import least_burst_bits, stated_burst_bits
 from wanloom.model.sites import Attachment
+from wanloom.planner.online.growing import GrowingPlanner
 from wanloom.planner.online.incremental import Decision, Planner
 from wanloom.planner.options import Recovery, TunnelSelection
 from wanloom.planner.state.rule_counts import rule_limits
@@ -23,11 +24,13 @@ _BUDGETS_MS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 1.5, 2, 3, 5, 10, 20, 50, 100
 _BUDGETS_TRIED = 6
 
 
-def planner_of(plan: Plan, network: Network | None = None) -> Planner:
-    """A planner that holds a plan's promises, with that plan's own options.
+def planner_of(plan: Plan, network: Network | None = None) -> GrowingPlanner:
+    """A planner that holds a plan's promises, with that plan's own options. Raises CheckError."""
+    return growing_planner_of(plan, network or plan.network, network or plan.network)
 
-    The plan's capacities are net of the overhead already. Raises CheckError.
-    """
+
+def growing_planner_of(plan: Plan, network: Network, widest: Network) -> GrowingPlanner:
+    """The same, in a network that may grow to the `widest`. A plan's capacities are net of the overhead already."""
     recorded = (("recovery", plan.recovery, Recovery), ("tunnels", plan.tunnel_selection, TunnelSelection))
     options: dict[str, Any] = {name: value for name, value, kind in recorded if value in get_args(kind)}
     options["admission"] = "fixed" if plan.admission == "fixed" else "online"
@@ -35,7 +38,7 @@ def planner_of(plan: Plan, network: Network | None = None) -> Planner:
     # A plan doesn't say which targets it was made for, but it fits the rule limits of those.
     for kinds in (["flows", "entries"], ["flows"], ["entries"])[: None if rule_limits(plan.network) else 1]:
         with contextlib.suppress(CheckError):
-            return Planner(network or plan.network, previous=plan, rule_kinds=kinds, **options)
+            return GrowingPlanner(network, widest=widest, previous=plan, rule_kinds=kinds, **options)
     raise CheckError("the planner can't take over this plan's promises, so can't tell what else would fit")
 
 
@@ -156,9 +159,15 @@ def beside_held(planner: Planner, demand: Demand, rivals: Sequence[str] = ()) ->
 
 
 def admitted_in_turn(planner: Planner, demands: Sequence[Demand], stage: str, progress: Progress) -> list[Demand]:
-    """Those that fit, in this order. Of two that must be diverse, the later keeps away from the earlier."""
-    admitted, named_by = list[Demand](), dict[str, list[str]]()
-    for demand in track(demands, stage, progress):
+    """Those that fit, in this order, and that the planner doesn't hold yet.
+
+    Of two that must be diverse, the later keeps away from the earlier.
+    """
+    held, admitted, named_by = {each.id for each in planner.demands}, list[Demand](), dict[str, list[str]]()
+    for demand in (each for each in demands if each.id in held):
+        for name in demand.diverse_from:
+            named_by.setdefault(name, []).append(demand.id)
+    for demand in track([each for each in demands if each.id not in held], stage, progress):
         if planner.admit(beside_held(planner, demand, named_by.get(demand.id, ()))).admitted:
             admitted.append(demand)
             for name in demand.diverse_from:

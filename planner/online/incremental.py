@@ -28,6 +28,7 @@ from wanloom.planner.pipeline.finishing import finish
 from wanloom.planner.pipeline.job import Job
 from wanloom.planner.pipeline.planning import opened, released, require_bandwidth
 from wanloom.planner.pipeline.scheme_registry import PROMISING, Scheme
+from wanloom.planner.placement.search import Search
 from wanloom.planner.state.rule_counts import Counted, rules_of
 
 _SURE_TO_FIT = 64  # So many pairs can share even a single address, by their DSCP.
@@ -83,7 +84,7 @@ class Planner:
         self._network = complete_network(network.derated(overhead), known, earlier.network if earlier else None)
         self._require_known(known)
         self._workers: int | None = None
-        self._search = bate.start_search(self._network, self._options, earlier)
+        self._search = self._start_search(earlier)
         self._admitted = self._search.admitted
         self._demands: dict[str, Demand] = {}
         self._ids_by_source: dict[str, set[str]] = defaultdict(set)
@@ -97,6 +98,9 @@ class Planner:
             mend_splits(self._search)
             self._admitted.commit()
         self._take_over(known, may_refuse=True)
+
+    def _start_search(self, earlier: Plan | None) -> Search:
+        return bate.start_search(self._network, self._options, earlier)
 
     @property
     def demands(self) -> tuple[Demand, ...]:

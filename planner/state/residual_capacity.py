@@ -127,6 +127,11 @@ class ResidualCapacity:
                 extras.exchange(table, routing.normal, instead)
             self._reserve_extras(extras, sign, first, end)
 
+    def hold(self, arc: int, bps: int) -> None:
+        """Keep some of an arc from all demands, in every table and for all time. A negative amount gives it back."""
+        self._arcs[arc].reserve(bps, 0, len(self.times))
+        self._is_stale[arc] = True
+
     def release(self, routings: Iterable[Routing], window: Window) -> None:
         self.reserve(routings, window, -1)
 

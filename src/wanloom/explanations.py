@@ -249,13 +249,12 @@ def _additions(
 
     What fits anyway is admitted first, so that no addition gets the credit. Next is what a smaller one admitted.
     """
-    admitted = headroom.admitted_in_turn(headroom.planner_of(plan), refused, "Trying what was rejected", progress)
-    fitting, additions = [each.id for each in admitted], []
+    planner = headroom.growing_planner_of(plan, plan.network, headroom.widened(plan.network, link, max(add_bps)))
+    fitting = [each.id for each in headroom.admitted_in_turn(planner, refused, "Trying what was rejected", progress)]
+    gained, additions = list[Demand](), []
     for bps in sorted(set(add_bps)):
-        planner = headroom.planner_of(plan, headroom.widened(plan.network, link, bps))
-        queue = list({each.id: each for each in (*admitted, *refused)}.values())
-        admitted = headroom.admitted_in_turn(planner, queue, f"Trying with {format_bandwidth(bps)} more", progress)
-        gained = [each for each in admitted if each.id not in fitting]
+        planner.grow_to(headroom.widened(plan.network, link, bps))
+        gained += headroom.admitted_in_turn(planner, refused, f"Trying with {format_bandwidth(bps)} more", progress)
         additions.append(Addition(bps, tuple(each.id for each in gained), sum(each.bandwidth_bps for each in gained)))
     return fitting, additions
 
