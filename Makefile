@@ -54,7 +54,7 @@ lint: packages .venv/dev-installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
 
-bench: packages .venv/dev-installed
+bench: packages .venv/bench-installed
 	$(BIN)/pytest benchmarks --benchmark-columns=min,median,max,rounds -s
 
 claims: packages .venv/dev-installed
@@ -77,6 +77,10 @@ $(BIN)/pip: | packages
 .venv/dev-installed: $(BUILT_FROM) | $(BIN)/pip
 	$(BIN)/pip install -q -e '.[dev]'
 	@touch $@ .venv/wanloom-installed
+
+.venv/bench-installed: .venv/dev-installed
+	$(BIN)/pip install -q ngraph==0.24.1
+	@touch $@
 
 # Ryu needs older tools than wanloom does, so it has an environment of its own.
 .venv/ryu-installed: | $(BIN)/pip

@@ -6,13 +6,11 @@ from functools import cache
 
 import numpy as np
 
-from wanloom.model.demand import Window
 from wanloom.planner.compute.solver import LinearProgram
 from wanloom.planner.paths.topology import Topology
 from wanloom.planner.paths.tunnels import Candidates
 from wanloom.planner.state.failover_tables import Down
 from wanloom.planner.state.loss_model import LossModel
-from wanloom.planner.state.residual_capacity import ResidualCapacity
 from wanloom.planner.state.routing import Routing
 
 SIXTHS = (0, 2, 3, 4, 6)
@@ -35,7 +33,7 @@ class Setting:
         for sixths in sorted(itertools.product(SIXTHS, repeat=len(tunnels)), key=sum):
             if sum(sixths) >= 6 and not any(all(map(int.__ge__, sixths, other)) for other in found):
                 split = tuple(each for each in zip(tunnels, sixths, strict=True) if each[1])
-                if self.loss_model.loss(split, 6).sum() <= 1 - target:
+                if sum(self.loss_model.loss(split, 6)) <= 1 - target:
                     found.append(sixths)
         return found
 
@@ -48,9 +46,9 @@ class Setting:
         """One tunnel, and another in the tables of its least reliable links until the target is met."""
         loss_model, bps = self.loss_model, int(demand.bandwidth_bps)
         for first, spare in itertools.permutations(self.tunnels(demand), 2):
-            loss, changes = loss_model.loss(((first, 1),), 1).copy(), {}
-            mended = np.flatnonzero(~loss_model.alive(first) & loss_model.alive(spare))
-            for table in mended[np.argsort(-loss[mended])].tolist():
+            loss, changes = np.array(loss_model.loss(((first, 1),), 1)), {}
+            mended = sorted(loss_model.cuts.of(first) - loss_model.cuts.of(spare))
+            for table in sorted(mended, key=lambda each: -loss[each]):
                 if loss.sum() > 1 - demand.required_availability:
                     loss[table], changes[table] = loss_model.loss(((spare, 1),), 1)[table], ((spare, bps),)
             if changes and loss.sum() <= 1 - demand.required_availability:
@@ -60,21 +58,21 @@ class Setting:
 def in_file_order(network, demands):
     """The admitted bandwidth of a sound planner that shares spares through tables, but never moves a demand."""
     setting, admitted_bps = Setting(network, with_tables=True), 0
-    capacity_bps = setting.topology.capacity_bps
-    residual = ResidualCapacity(capacity_bps, len(setting.loss_model.down_by_table), setting.loss_model.topology.metric)
+    capacity_bps, cuts = setting.topology.capacity_bps, setting.loss_model.cuts
+    free_bps = np.tile(capacity_bps[:, None], cuts.count)
     for demand in demands:
-        free_bps = residual.free_bps[0]
         price, best = np.exp(4 * (1 - free_bps.min(1) / capacity_bps)) / capacity_bps, (np.inf, None)
         for routing in (*(Routing(split, {}) for split in setting.standing(demand)), *setting.with_spares(demand)):
-            placement, after = setting.loss_model.placement(routing), free_bps.copy()
-            for route, bps in zip(placement.routes, placement.bps, strict=True):
-                after[list(route)] -= bps
+            after, irregular = free_bps.copy(), cuts.irregular(routing)
+            held = [(routing.normal, [table for table in range(cuts.count) if table not in irregular])]
+            for own, tables in (*held, *((cuts.in_table(routing, table), [table]) for table in irregular)):
+                for route, bps in own:
+                    after[np.ix_(route, tables)] -= bps
             cost = price @ (free_bps.min(1) - after.min(1))
             if after.min() >= 0 and cost < best[0]:
-                best = cost, placement
-        if best[1]:
-            residual.reserve([best[1]], Window())
-            admitted_bps += demand.bandwidth_bps
+                best = cost, after
+        if best[1] is not None:
+            free_bps, admitted_bps = best[1], admitted_bps + demand.bandwidth_bps
     return admitted_bps
 
 

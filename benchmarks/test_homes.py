@@ -6,7 +6,7 @@ import warnings
 import pytest
 
 import wanloom
-from benchmarks.test_speed import seconds
+from benchmarks.measuring import seconds
 from tests.support import SHARED, needs_shared, require_independent_check
 from wanloom.model.rates import is_served
 from wanloom.planner.online.recompute import recompute

@@ -5,7 +5,7 @@ import time
 import pytest
 
 import wanloom
-from benchmarks.test_speed import command
+from benchmarks.measuring import command
 from benchmarks.workloads import generated, workload
 from tests.browser import chromium, link_on, opened
 

@@ -1,61 +1,23 @@
 """How fast the planner is, and how it grows."""
 
-import os
 import random
-import subprocess
-import threading
-import time
+import statistics
 from collections import Counter
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import wanloom
 from benchmarks import baselines
+from benchmarks.measuring import command, seconds
 from benchmarks.workloads import generated, scale_free, scaled, workload, write_files
 from tests import sampling
-from tests.support import SHARED, WANLOOM, as_json, needs_shared
+from tests.support import SHARED, as_json, needs_shared
 from wanloom.planner.admission import optimal
 from wanloom.planner.admission.one_demand import admit_in_order
 from wanloom.planner.compute.deadline import Deadline
 from wanloom.planner.options import Options
 from wanloom.planner.pipeline import bate
-
-
-def seconds(work):
-    start = time.perf_counter()
-    result = work()
-    return time.perf_counter() - start, result
-
-
-def command(*arguments):
-    """Its seconds, and the most memory that it and its workers held at once."""
-    peak, done = 0, threading.Event()
-
-    def resident_bytes(pid):
-        try:
-            children = [
-                child for path in Path(f"/proc/{pid}/task").glob("*/children") for child in path.read_text().split()
-            ]
-            pages = int(Path(f"/proc/{pid}/statm").read_text().split()[1])
-        except OSError:
-            return 0
-        return pages * os.sysconf("SC_PAGE_SIZE") + sum(map(resident_bytes, children))
-
-    def watch():
-        nonlocal peak
-        while not done.wait(0.2):
-            peak = max(peak, resident_bytes(process.pid))
-
-    with subprocess.Popen(
-        [*WANLOOM, *map(str, arguments)], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
-    ) as process:
-        threading.Thread(target=watch, daemon=True).start()
-        elapsed_s, (_, errors) = seconds(process.communicate)
-        done.set()
-    assert process.returncode == 0, errors
-    return f"{elapsed_s:.1f} s and {peak / 1e9:.2f} GB"
 
 
 @pytest.mark.claim
@@ -116,12 +78,61 @@ def test_the_plan_command_on_att(benchmark, tmp_path):
     print("\natt:", benchmark.pedantic(command, ("plan", *files, "-o", tmp_path / "plan.json"), rounds=3))
 
 
-@pytest.mark.parametrize("sites", [100, 500])
-def test_ten_thousand_demands(benchmark, sites, tmp_path):
-    files, path = write_files(*generated(f"gabriel/{sites}/0", 10_000), tmp_path), tmp_path / "plan.json"
-    print(f"\n{sites} sites: planned in", benchmark.pedantic(command, ("plan", *files, "-o", path), rounds=1))
-    if sites == 100:
-        print("compiled in", command("compile", path, "-o", tmp_path / "out"))
+@needs_shared
+def test_att_against_netgraph(benchmark):
+    """NetGraph places the demands with nothing down, and again without each link. It promises nothing."""
+    ngraph = pytest.importorskip("ngraph")
+    from ngraph.analysis.functions import build_demand_placement_inputs, demand_placement_analysis
+
+    network, demands = workload("att")
+    theirs, pairs = ngraph.Network(), [pair for demand in demands for pair in demand.pairs]
+    for site in network.sites:
+        theirs.add_node(ngraph.Node(name=site.name))
+    for link in network.links:
+        theirs.add_link(ngraph.Link(source=link.a, target=link.b, capacity=link.capacity_bps / 1e9))
+    asked = [
+        {"source": f"^{p.src}$", "target": f"^{p.dst}$", "volume": p.bandwidth_bps / 1e9, "mode": "pairwise"}
+        | {"flow_policy": ngraph.FlowPolicyPreset.TE_WCMP_UNLIM}
+        for p in pairs
+    ]
+
+    def place():
+        prepared = build_demand_placement_inputs(theirs, asked)
+        states = (set(), *({name} for name in theirs.links))
+        return [demand_placement_analysis(theirs, set(), down, asked, False, False, *prepared) for down in states]
+
+    benchmark.pedantic(wanloom.plan, (network, demands), rounds=3)
+    ours_s, theirs_s = benchmark.stats["median"], statistics.median(seconds(place)[0] for _ in range(3))
+    print(f"\natt in process: {ours_s:.2f} s, and NetGraph {theirs_s:.2f} s")
+    assert place()[0].summary.total_placed > 0
+
+
+@needs_shared
+def test_swan_with_a_hundred_thousand_demands(benchmark, tmp_path):
+    files, path = write_files(*generated("Kdl", 100_000), tmp_path), tmp_path / "plan.json"
+    cost = benchmark.pedantic(
+        command, ("plan", *files, "-o", path, "--scheme", "swan:goal=throughput,paths=4"), rounds=1
+    )
+    share = wanloom.read_plan(path).figures["share_of_optimum"]
+    print(f"\nswan on Kdl: {cost}, with {share:.2%} of the optimum or more, in {path.stat().st_size / 1e6:.0f} MB")
+    assert share >= 0.99
+
+
+def test_verifying_ten_times_the_demands(benchmark, tmp_path):
+    for count in (500, 5000):
+        wanloom.compile_bundle(wanloom.plan(*generated("sndlib/germany50", count, 0.8)), tmp_path / str(count))
+    few, many = benchmark.pedantic(
+        lambda: [command("verify", tmp_path / count, "--on", "model") for count in ("500", "5000")], rounds=1
+    )
+    print(f"\n{few}, and {many}: {many.seconds / few.seconds:.1f} and {many.bytes / few.bytes:.1f} times")
+
+
+@pytest.mark.parametrize(
+    "key", ["gabriel/100/0", "gabriel/500/0", *(pytest.param(each, marks=needs_shared) for each in ("Kdl", "ASN2k"))]
+)
+def test_ten_thousand_demands(benchmark, key, tmp_path):
+    files, path = write_files(*generated(key, 10_000), tmp_path), tmp_path / "plan.json"
+    print(f"\n{key}: planned in", benchmark.pedantic(command, ("plan", *files, "-o", path), rounds=1))
     plan = wanloom.read_plan(path)
     highest = [demand for demand in plan.demands if demand.required_availability == 0.9999]
     verdicts = Counter(
@@ -129,7 +140,7 @@ def test_ten_thousand_demands(benchmark, sites, tmp_path):
     )
     print(f"{sum(d.admitted for d in plan.demands)} admitted; at 99.99%: {dict(verdicts)}")
     chosen = random.Random(0).sample([demand.id for demand in plan.demands if demand.admitted], 100)
-    assert list(sampling.disagreements(as_json(plan), chosen, 20_000)) == []
+    assert "/" not in key or list(sampling.disagreements(as_json(plan), chosen, 20_000)) == []
 
 
 def test_ten_times_the_demands(benchmark):

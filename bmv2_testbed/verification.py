@@ -16,7 +16,7 @@ from wanloom.compiler.target_registry import target_named
 from wanloom.errors import CheckError, InputError, MissingToolError, Problem, SwitchError, counted, listed, quote
 from wanloom.executor import Executor
 from wanloom.formats.disk.output import replace_files
-from wanloom.garbage import collection_paused
+from wanloom.garbage import abandon, collection_paused
 from wanloom.progress import Progress
 
 Scenarios = dict[tuple[str, ...], Scenario]
@@ -116,7 +116,8 @@ def _on_the_model(bundle: Bundle, piece: tuple[str, Mapping[str, bytes] | None])
             replace_files(bundle.folder, content_by_name, ())
         try:
             with collection_paused():
-                return ModelVerifier(bundle, target).run()
+                abandon(verifier := ModelVerifier(bundle, target))
+                return verifier.run()
         except (CheckError, InputError) as error:  # A file that is missing or doesn't go with the plan.
             return [Scenario((), [str(error)])]
 

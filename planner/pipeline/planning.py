@@ -1,5 +1,6 @@
 """The planner's entry point. Every scheme takes the same job, and its plan is audited before anyone sees it."""
 
+import warnings
 from collections.abc import Collection, Sequence
 from datetime import datetime
 
@@ -17,6 +18,13 @@ from wanloom.planner.pipeline.bate import plan_bate, start_search
 from wanloom.planner.pipeline.finishing import finish
 from wanloom.planner.pipeline.job import Job
 from wanloom.planner.pipeline.scheme_registry import Scheme
+from wanloom.vectors import IS_COMPILED
+
+_LARGE_JOB = 200_000
+_NOT_COMPILED = (
+    "warning: wanloom was installed with no C compiler, so this takes many times as long; "
+    "install gcc and python3-dev, and then wanloom again"
+)
 
 
 def make_plan(
@@ -35,6 +43,8 @@ def make_plan(
     require_bandwidth(demands := [each.asked() for each in demands])
     ids = {demand.id for demand in (*demands, *(earlier.demands if earlier else ()))}
     network, demands = complete_input(network.derated(scheme.options.overhead), demands, earlier, ids)
+    if not IS_COMPILED and len(demands) * len(network.links) >= _LARGE_JOB:
+        warnings.warn(_NOT_COMPILED, stacklevel=2)
     job = Job(network, demands, scheme, executor, deadline, earlier, droppable)
     plan = plan_bate(job) if scheme.promises else _plan_without_promises(job)
     return released(plan.model_copy(update={"timed_out": deadline.was_hit or None}), scheme, at)

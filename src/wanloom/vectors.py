@@ -4,6 +4,7 @@ They are librt's `vec`. NumPy reads one without a copy, and `floats` and `ints` 
 """
 
 from collections.abc import Iterable
+from types import FunctionType
 
 from librt.vecs import extend, vec
 from mypy_extensions import i64
@@ -159,3 +160,6 @@ class Heap:
             keys[place], items[place] = keys[child], items[child]
             place = child
         keys[place], items[place] = key, item
+
+
+IS_COMPILED = not isinstance(total, FunctionType)

@@ -266,3 +266,12 @@ def test_what_a_promise_is_diverse_from_is_offered_nothing_on_its_link():
         wanloom.plan(network(link("A", "B")), [first, demand("second", "A", "B", 1, 0.99)]), "second"
     )
     assert (found.verdict, found.most_bandwidth_bps, "first" in found.bottleneck) == ("rejected", None, True)
+
+
+@pytest.mark.parametrize("gbps", [0, 10])
+def test_what_is_yet_to_be_added_is_no_room_for_anyone(gbps):
+    wan = network(link("A", "B", gbps))
+    plan = wanloom.plan(wan, [demand(f"d{number}", "A", "B", 10, 0.9) for number in range(5)])
+    found, first = wanloom.explain_link(plan, "AB", add_bps=[25e9, 9e9, 10e9]), gbps // 10
+    assert found.fit_already == ()
+    assert [each.admits for each in found.additions] == [(), (f"d{first}",), (f"d{first}", f"d{first + 1}")]

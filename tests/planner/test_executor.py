@@ -1,4 +1,4 @@
-"""Local processes and a real Dask cluster give the plan that one process does."""
+"""Local processes and a real Dask cluster give the plan, the rules and the verdict that one process does."""
 
 import os
 import signal
@@ -12,7 +12,7 @@ import pytest
 
 import wanloom
 from benchmarks.workloads import generated, write_files
-from tests.support import ROOT, cli, executable
+from tests.support import ROOT, cli, executable, snapshot
 from wanloom import executor
 from wanloom.formats.plan_file import format_plan
 
@@ -75,6 +75,43 @@ def test_a_script_with_no_main_guard_runs_once(tmp_path):
         check=False,
     )
     assert (done.stdout, done.stderr) == ("started\n20\n", "")
+
+
+def built(folder, **options):
+    """The files of a bundle, and the verdict once a rule in them is damaged."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "warning: the cluster")
+        wanloom.compile_bundle(wanloom.plan(*generated("sndlib/polska", 30)), folder, **options)
+        files, flows = snapshot(folder), next(folder.glob("ovs/s0/*flows*"))
+        flows.write_text(flows.read_text().replace("output:1", "output:2"))
+        verdict = wanloom.verify(folder, on="model", **options)
+    assert not verdict.ok
+    return files, verdict
+
+
+def test_a_cluster_gives_the_same_rules_and_verdict(cluster, tmp_path):
+    assert built(tmp_path / "a/out", cluster=cluster.scheduler_address) == built(tmp_path / "b/out", workers=1)
+    assert sum(prefix.state_counts["memory"] for prefix in cluster.scheduler.task_prefixes.values()) > 10
+
+
+@pytest.mark.slow
+def test_forks_do_too_and_the_work_of_one_that_dies_is_done_here(tmp_path):
+    """In a process of its own, as one with threads is never forked."""
+    (tmp_path / "script.py").write_text(
+        "import os, pathlib, time; from wanloom import executor; from tests.planner.test_executor import built\n"
+        "executor.MIN_STEPS_FOR_FORKS, parent = 0, os.getpid()\n"
+        "assert built(pathlib.Path('a/out'), workers=3) == built(pathlib.Path('b/out'), workers=1)\n"
+        "def work(dies, piece):\n"
+        "    time.sleep(0.05)\n"
+        "    return os._exit(1) if dies and os.getpid() != parent else (piece, os.getpid())\n"
+        "for dies in (False, True):\n"
+        "    pieces, pids = zip(*executor.Executor(workers=2).map_over_large(work, dies, range(20), '', 1))\n"
+        "    print(pieces == tuple(range(20)), len(set(pids)))\n"
+    )
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    words = [sys.executable, "script.py"]
+    done = subprocess.run(words, cwd=tmp_path, env=environment, capture_output=True, text=True, check=False)
+    assert (done.stdout, done.stderr) == ("True 2\nTrue 1\n", "")
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_same_plan(cluster):

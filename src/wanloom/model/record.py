@@ -1,9 +1,10 @@
 """The base class and field types of everything that is stored."""
 
 import unicodedata
+from collections.abc import Mapping
 from datetime import UTC, datetime
 from functools import lru_cache
-from typing import Annotated
+from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer
 
@@ -25,6 +26,11 @@ class Record(BaseModel):
         validate_by_name=True,
         serialize_by_alias=True,
     )
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        """A copy with some fields changed, and unchecked. A list becomes a tuple, as compiled code takes no other."""
+        changed = {key: tuple(value) if type(value) is list else value for key, value in (update or {}).items()}
+        return super().model_copy(update=changed, deep=deep)
 
 
 @lru_cache(maxsize=2**16)  # A plan names each site and link thousands of times, and they then share one string.
