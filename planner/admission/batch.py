@@ -4,6 +4,7 @@ Linear programs rank the demands and suggest their routes. Several such orders a
 best is kept. File order is among them, so the result is never below that of online admission.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -36,6 +37,12 @@ from wanloom.vectors import floats
 _ROUNDS = 12
 _HOP_PRICE = 1e-3  # Of the average value of a bit a second: enough to prefer short routes where links are free.
 _STEPS_PER_ADMISSION = 30  # Searches of the network.
+_DISCOUNT_A_NINE = 0.2
+_AMONG_TAKEN: tuple[Callable[[Demand], tuple[float, ...]], ...] = (
+    lambda demand: (-demand.required_availability,),  # High targets have the least choice of tables.
+    lambda demand: (-demand.required_availability, -demand.bandwidth_bps),
+    lambda demand: (demand.required_availability, -demand.bandwidth_bps),
+)
 
 Queue = list[tuple[Demand, Normal | None]]
 Held = list[tuple[Demand, Sequence[Routing]]]
@@ -139,21 +146,23 @@ def _ranked(
             break
     program, return_by_index = market.program, market.returns()
 
-    def by_answer() -> Queue:
-        """The demands in the order of the program's answer.
-
-        Among those that it admits, high targets go first: they have the least choice of tables.
-        """
+    def by_answer(key: Callable[[Demand], tuple[float, ...]]) -> Queue:
+        """The demands in the order of the program's answer, and those that it admits by this key."""
         answers = [program.likeliest(index) for index in range(len(demands))]
         taken = [i for i, (_, share) in enumerate(answers) if share > 0.5]
-        taken.sort(key=lambda i: (-round(answers[i][1], 6), -demands[i].required_availability))
+        taken.sort(key=lambda i: (-round(answers[i][1], 6), key(demands[i])))
         others = sorted(set(range(len(demands))).difference(taken), key=lambda i: (-return_by_index[i], i))
         return [*((demands[i], answers[i][0]) for i in taken), *((demands[i], None) for i in others)]
 
-    by_return = sorted(range(len(demands)), key=lambda i: -return_by_index[i])
-    queues: list[Queue] = [by_answer(), [(demands[i], None) for i in by_return]]
+    def by_return(discount: float) -> Queue:
+        """Each nine of a target takes room in tables that the program doesn't see, and may lower its return."""
+        nines = [-math.log10(max(1 - demand.required_availability, 1e-9)) for demand in demands]
+        order = sorted(range(len(demands)), key=lambda i: -return_by_index[i] / (1 + discount * nines[i]))
+        return [(demands[i], None) for i in order]
+
+    queues = [*map(by_answer, _AMONG_TAKEN), by_return(0), by_return(_DISCOUNT_A_NINE)]
     if program.solve_whole(market.empty, market.cost, deadline):
-        queues.append(by_answer())
+        queues.append(by_answer(_AMONG_TAKEN[0]))
     return queues
 
 
