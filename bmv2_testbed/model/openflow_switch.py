@@ -24,6 +24,7 @@ class OpenFlowModel(ModelSwitch):
         self._link_ports = {use.number for use in ports if use.is_link}
         self._settings = settings
         self._pipeline = OpenFlowPipeline(settings, ports)
+        self.runs = self._pipeline.runs
 
     def add(self, rule: OpenFlowRule, *, may_replace: bool = False) -> None:
         pipeline = self._pipeline

@@ -22,6 +22,7 @@ class P4Model(ModelSwitch):
         super().__init__()
         self._link_ports = link_ports
         self._pipeline = P4Pipeline(self.faults)
+        self.runs = self._pipeline.runs
         for entry in entries:
             self.add(entry)
 

@@ -4,9 +4,10 @@ A run stands for a class of states. It holds for any ports down that it didn't w
 same rules match, and after any write to rules that it didn't look for.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from wanloom.bmv2_testbed.model.switch import Output
+if TYPE_CHECKING:
+    from wanloom.bmv2_testbed.model.switch import Output
 
 
 class Run:
@@ -69,6 +70,8 @@ class Runs:
 
     def __init__(self) -> None:
         self.pointer = 0
+        self.last: Run | None = None
+        """The run that was last found or started."""
         self._writes = 0
         self._by_packet: dict[object, list[Run]] = {}
 
@@ -80,11 +83,15 @@ class Runs:
         else:
             rules[key] = value
 
+    def holds(self, run: Run, down_ports: frozenset[int]) -> bool:
+        return run.holds_with(down_ports, self.pointer) and run.has_read_what_is_there(self._writes)
+
     def find(self, packet: object, down_ports: frozenset[int]) -> Run | None:
         runs = self._by_packet.get(packet) or []
         for run in runs:
             if run.holds_with(down_ports, self.pointer):
                 if run.has_read_what_is_there(self._writes):
+                    self.last = run
                     return run
                 runs.remove(run)
                 break
@@ -96,4 +103,5 @@ class Runs:
         if len(runs) == 3:
             del runs[1]
         runs.append(run)
+        self.last = run
         return run

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from wanloom.bmv2_testbed.model.runs import Runs
 from wanloom.bmv2_testbed.oracle import MeterUse
 from wanloom.bmv2_testbed.packets import Packet
 from wanloom.bmv2_testbed.probes import Pattern, SlotBits
@@ -37,6 +38,8 @@ class ModelSwitch(ABC):
 
     _rule_model: RuleModel
     _files: RuleFiles
+    runs: Runs | None = None
+    """If it remembers what `process` gave, that is here."""
 
     def __init__(self) -> None:
         self.faults: list[str] = []

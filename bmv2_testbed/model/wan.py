@@ -1,7 +1,7 @@
 """Model switches, wired as the plan's network."""
 
 from collections.abc import Iterator, Mapping
-from typing import Final, NamedTuple
+from typing import Any, Final, NamedTuple
 
 from wanloom.bmv2_testbed.model.switch import DROPPED, EVERY_SLOT, TO_OPERATOR, ModelSwitch, Output
 from wanloom.bmv2_testbed.oracle import MeterUse, PacketPath, Step
@@ -41,15 +41,23 @@ class _Visit:
         self._slot_bits = slot_bits
         self._down_ports = site.down_ports
         self._down_homes = site.down_homes
-        self.outputs = site.switch.process(port, packet, site.down_ports, slot_bits)
+        self._switch: object = (switch := site.switch)
+        self.outputs = switch.process(port, packet, site.down_ports, slot_bits)
+        self._runs = runs = switch.runs
+        self._run = runs.last if runs and runs.last and runs.last.outputs is self.outputs else None
 
     def would_repeat(self) -> bool:
-        site = self._site
-        outputs = site.switch.process(self._port, self._packet, site.down_ports, self._slot_bits)
-        if (outputs is not self.outputs and outputs != self.outputs) or site.down_homes != self._down_homes:
+        site, runs, run = self._site, self._runs, self._run
+        is_known = runs is not None and run is not None and site.has(self._switch) and runs.holds(run, site.down_ports)
+        if (
+            not is_known
+            and site.switch.process(self._port, self._packet, site.down_ports, self._slot_bits) != self.outputs
+        ):
+            return False
+        if site.down_homes is not self._down_homes and site.down_homes != self._down_homes:
             return False
         return site.down_ports is self._down_ports or all(
-            (each.port in site.down_ports) == (each.port in self._down_ports) for each in outputs
+            (each.port in site.down_ports) == (each.port in self._down_ports) for each in self.outputs
         )
 
 
@@ -66,7 +74,7 @@ class Walk:
 class _Site:
     """A switch with its wiring, and the ports and the homes, by port and VLAN, that are down there."""
 
-    def __init__(self, name: str, switches: dict[str, ModelSwitch], home_ports: set[int]) -> None:
+    def __init__(self, name: str, switches: dict[str, Any], home_ports: set[int]) -> None:
         self.name = name
         self._switches = switches
         self.home_ports = home_ports
@@ -76,7 +84,11 @@ class _Site:
 
     @property
     def switch(self) -> ModelSwitch:
-        return self._switches[self.name]
+        switch: ModelSwitch = self._switches[self.name]
+        return switch
+
+    def has(self, switch: object) -> bool:
+        return self._switches[self.name] is switch
 
 
 class ModelWan:
