@@ -1,4 +1,4 @@
-"""The figures on the report and on explain in docs/performance.md."""
+"""The figures on the report in docs/performance.md."""
 
 import time
 
@@ -36,13 +36,3 @@ def test_the_report_in_chromium(benchmark, plan_file):
             searches_ms = [page.locator("#search").evaluate(timed, text) for text in ("s", "s1", "s1 full", "d99")]
     print(f"{path.stat().st_size / 1e6:.1f} MB, open in {open_s:.2f} s")
     print(f"the slowest click {max(clicks_ms):.0f} ms, and search {max(searches_ms):.0f} ms")
-
-
-def test_explain(benchmark, plan_file):
-    demands = wanloom.read_plan(plan_file).demands
-    promised = max((each for each in demands if each.admitted), key=lambda each: each.required_availability)
-    refused = next(each for each in reversed(demands) if not each.admitted and "is full" in each.reason)
-    questions = {"admitted": [promised.id], "rejected": [refused.id], "link": ["--link", refused.reason.split()[1]]}
-    print(
-        "\n", benchmark.pedantic(lambda: {k: command("explain", plan_file, *v) for k, v in questions.items()}, rounds=1)
-    )

@@ -83,8 +83,10 @@ Previous = Annotated[
 MayDrop = Annotated[list[str] | None, _planning("ID...", "Earlier promises to give up if they can't be kept.")]
 MayDropAny = Annotated[bool, _planning(None, "Give up any earlier promise that can't be kept.", "--may-drop-any")]
 TimeLimit = Annotated[str | None, _planning("TIME", "Stop searching after this long, such as 30s or 5min.")]
-Workers = Annotated[int | None, _planning("N", "Use at most this many processes. Default: one for each core.")]
-Cluster = Annotated[str | None, _planning("ADDRESS", "Run independent pieces on this Dask cluster.")]
+Workers = Annotated[
+    int | None, typer.Option(metavar="N", help="Use at most this many processes. Default: one for each core.")
+]
+Cluster = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run independent pieces on this Dask cluster.")]
 TARGETS, SWITCHES = "|".join(targets()), "|".join(back_ends())
 Targets = Annotated[
     list[str] | None,
