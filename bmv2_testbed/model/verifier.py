@@ -1,7 +1,7 @@
 """Verify a bundle's files on the model: every pair at every home, and every hash slot, table, share and backup."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 
 from wanloom.bmv2_testbed.model.broker_rules import broker_faults
 from wanloom.bmv2_testbed.model.gateway_rules import GatewayTrial
@@ -18,7 +18,7 @@ from wanloom.bmv2_testbed.scenarios import Down, Scenario, further_failures, pla
 from wanloom.compiler.bundle import Bundle, Rules, stored_pointer
 from wanloom.compiler.ports import port_uses
 from wanloom.compiler.rule_files import RuleFiles
-from wanloom.compiler.rule_model import keyed
+from wanloom.compiler.rule_model import Rule, keyed
 from wanloom.compiler.target_registry import target_named
 from wanloom.model.checks.audit import describe_down
 from wanloom.model.gateways import gateway_host
@@ -33,22 +33,38 @@ _Ingress = tuple[PairKey, str]
 
 def model_wan(bundle: Bundle, target: str) -> ModelWan:
     """A model of each switch, loaded from the bundle's files for a target. Gateways have stand-in routes."""
-    network, switches = bundle.plan.network, {}
-    for site, files in bundle.site_files(target).items():
-        switches[site] = _model_switch(bundle, target, site, files)
-        if host := gateway_host(network, site):
-            for rule in bundle.rule_model(target, site).of_routes(host, stand_in_routes(host)):
-                with switches[site].noting_faults("a route"):
-                    switches[site].add(rule)
-    return ModelWan(network, switches, bundle.manifest.settings.encap)
+    switches = {site: _model_switch(bundle, target, site, files) for site, files in bundle.site_files(target).items()}
+    return _wired(bundle, dict.fromkeys(switches, target), switches)
+
+
+def model_wan_holding(
+    bundle: Bundle, target_by_site: Mapping[str, str], held: Mapping[str, Sequence[Rule]]
+) -> ModelWan:
+    """The same, for switches that hold these rules in place of the bundle's."""
+    switches = {site: _empty_switch(bundle, target, site) for site, target in target_by_site.items()}
+    for site, switch in switches.items():
+        for rule in sorted(held[site], key=bundle.rule_model(target_by_site[site], site).order):
+            with switch.noting_faults(str(rule)):
+                switch.add(rule)
+    return _wired(bundle, target_by_site, switches)
+
+
+def _wired(bundle: Bundle, target_by_site: Mapping[str, str], switches: Mapping[str, ModelSwitch]) -> ModelWan:
+    for site, switch in switches.items():
+        if host := gateway_host(bundle.plan.network, site):
+            for rule in bundle.rule_model(target_by_site[site], site).of_routes(host, stand_in_routes(host)):
+                with switch.noting_faults("a route"):
+                    switch.add(rule)
+    return ModelWan(bundle.plan.network, switches, bundle.manifest.settings.encap)
+
+
+def _empty_switch(bundle: Bundle, target: str, site: str) -> ModelSwitch:
+    network = bundle.plan.network
+    return target_named(target).model_switch(bundle.manifest.settings, port_uses(network, network.switch_by_name[site]))
 
 
 def _model_switch(bundle: Bundle, target: str, site: str, files: RuleFiles) -> ModelSwitch:
-    network = bundle.plan.network
-    switch = target_named(target).model_switch(
-        bundle.manifest.settings, port_uses(network, network.switch_by_name[site])
-    )
-    switch.load(bundle.rule_model(target, site), files)
+    (switch := _empty_switch(bundle, target, site)).load(bundle.rule_model(target, site), files)
     return switch
 
 

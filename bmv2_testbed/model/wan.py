@@ -137,6 +137,16 @@ class ModelWan:
             return iter([Journey(EVERY_SLOT, PacketPath((), None), probe.packet, (), "its home is down")])
         return iter(self.walk(probe, slot_bits).journeys)
 
+    def outputs_along(self, probe: Probe, journey: Journey) -> list[Output]:
+        """How each switch on one of a probe's journeys sends it on to the next."""
+        found, port, packet = list[Output](), probe.port, probe.packet
+        for step in journey.path.steps:
+            site = self._sites[step.hop.site]
+            outputs = site.switch.process(port, packet, site.down_ports)
+            found.append([each for each in outputs if each.slots & journey.slots].pop())
+            port, packet = site.far_ends[found[-1].port][2], found[-1].packet
+        return found
+
     def walk(self, probe: Probe, slot_bits: SlotBits | None) -> Walk:
         """The walk of a probe that can enter. Its first is remembered, which is of the normal state, and its latest."""
         key: object = (probe, slot_bits)

@@ -1,6 +1,7 @@
 from . import targets, testbed
 from .api import BundleSummary, RunResult, check, compile_bundle, plan, rules, run, verify, write_report
 from .bmv2_testbed.scenarios import Scenario, Verification
+from .comparing import Diff, diff
 from .compiler.settings import Settings
 from .errors import CheckError, InputError, MissingToolError, Problem, SwitchError, WanloomError
 from .explanations import Explanation, LinkExplanation, explain, explain_link
@@ -20,12 +21,14 @@ from .operate import Agent, Update, apply, discover, status, update
 from .planner.online.incremental import Decision, Planner
 from .planner.scoring import Score
 from .planner.simulation.results import Simulation
+from .rolling_back import EarlierBundle, bundle_history, rollback
 from .runtime.brokers.broker import Broker
 from .runtime.brokers.protocol.link_monitor import BrokerSettings
 from .runtime.brokers.remote.overview import Disagreement, NetworkStatus
 from .runtime.brokers.status import BrokerStatus, LinkStatus
 from .runtime.results import AgentStatus, Applied, Discovered, Event, OverlayStatus, PairStatus
 from .study import compare, simulate
+from .tracing import Trace, trace
 
 __all__ = [
     "Agent",
@@ -43,9 +46,11 @@ __all__ = [
     "CheckError",
     "Decision",
     "Demand",
+    "Diff",
     "Difference",
     "Disagreement",
     "Discovered",
+    "EarlierBundle",
     "Event",
     "Explanation",
     "Home",
@@ -74,14 +79,17 @@ __all__ = [
     "Site",
     "Switch",
     "SwitchError",
+    "Trace",
     "Tunnel",
     "Update",
     "Verification",
     "WanloomError",
     "apply",
+    "bundle_history",
     "check",
     "compare",
     "compile_bundle",
+    "diff",
     "differences",
     "discover",
     "explain",
@@ -93,12 +101,14 @@ __all__ = [
     "read_matrices",
     "read_network",
     "read_plan",
+    "rollback",
     "rules",
     "run",
     "simulate",
     "status",
     "targets",
     "testbed",
+    "trace",
     "update",
     "verify",
     "write_demands",

@@ -158,6 +158,14 @@ TESTBED = [
         "agent",
         "serve",
         "limit",
+        "drain",
+        "demand add",
+        "demand list",
+        "demand show",
+        "demand remove",
+        "trace",
+        "diff",
+        "rollback",
         "compare",
         "simulate",
         "import",
@@ -172,7 +180,16 @@ def test_every_command_has_an_example_and_its_flags_are_documented(command):
     assert f"Example: wanloom {command}" in text
     manual = "".join(
         (ROOT / f"docs/{page}.md").read_text()
-        for page in ("commands", "testbed", "studies", "operating", "service", "importing")
+        for page in (
+            "commands",
+            "testbed",
+            "studies",
+            "operating",
+            "service",
+            "importing",
+            "troubleshooting",
+            "tenants",
+        )
     )
     assert [flag for flag in re.findall(r"--[a-z0-9-]+", text) if flag not in manual] == []
 
@@ -180,7 +197,7 @@ def test_every_command_has_an_example_and_its_flags_are_documented(command):
 def test_the_list_of_commands_has_each_with_its_own_summary():
     for module, summaries in SUMMARIES_BY_MODULE.items():
         commands = typer.main.get_group(import_module(f"wanloom.cli.{module}").app).commands
-        assert list(commands) == list(summaries) or list(summaries) == ["testbed"]
+        assert list(commands) == list(summaries) or list(summaries) in (["testbed"], ["demand"])
         assert {name: load_command(name).help.splitlines()[0] for name in summaries} == summaries
 
 

@@ -12,7 +12,7 @@ from tests.operating import eventually
 from tests.serving import TRIANGLE, Load, Service, etcd
 from tests.support import GOLDEN, executable
 from wanloom.service.storage.etcd import Etcd
-from wanloom.service.storage.store import NotLeadingError
+from wanloom.service.storage.store import SCHEMA_VERSION, NotLeadingError
 
 pytestmark = pytest.mark.server
 
@@ -53,9 +53,9 @@ def test_a_stored_state_opens_and_one_from_a_later_version_is_refused(tmp_path):
         assert ([each.id for each in plan.bookings], plan.demands[0].pairs[0].match) == (["later"], "dst=10.2.1.0/24")
         assert service.http.get("/v1/links").json()["links"][1]["drained"]
     with contextlib.closing(sqlite3.connect(tmp_path / "state/state.sqlite")) as database:
-        database.execute("PRAGMA user_version = 4")
+        database.execute(f"PRAGMA user_version = {SCHEMA_VERSION + 1}")
     refused = executable("serve", tmp_path / "network.yaml", "--state", tmp_path / "state", "--port", "0")
-    assert (refused.returncode, "has the schema 4" in refused.stderr) == (2, True)
+    assert (refused.returncode, f"has the schema {SCHEMA_VERSION + 1}" in refused.stderr) == (2, True)
 
 
 @pytest.mark.veth

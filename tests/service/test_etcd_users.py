@@ -11,7 +11,7 @@ import pytest
 from tests.operating import eventually, make_certificates
 from tests.serving import TRIANGLE, Service, etcd
 from tests.support import cli, executable
-from wanloom.cli.service_commands import _client_tls
+from wanloom.cli.clients import client_tls
 from wanloom.errors import InputError
 from wanloom.service.storage.etcd import Etcd, Login, RefusedError
 
@@ -94,7 +94,7 @@ def test_a_client_certificate_must_have_no_common_name(tmp_path):
         signed = ["-CA", "ca.pem", "-CAkey", "ca.key", "-subj", f"/O={name}", "-out", f"{name}.pem"]
         subprocess.run(["openssl", "req", "-x509", *key, *leaf, *signed], cwd=tmp_path, check=True, capture_output=True)
     named, nameless = (
-        _client_tls(tmp_path / "ca.pem", tmp_path / f"{name}.pem", tmp_path / f"{name}.key")
+        client_tls(tmp_path / "ca.pem", tmp_path / f"{name}.pem", tmp_path / f"{name}.key")
         for name in ("wanloom", "nameless")
     )
     files = {"cert-file": "etcd.pem", "key-file": "etcd.key", "trusted-ca-file": "ca.pem"}

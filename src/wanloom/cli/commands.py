@@ -115,6 +115,9 @@ def plan(
             "--target", metavar=o.TARGETS, help="Whose rules count towards a rule_limit. Default: as for compile."
         ),
     ] = None,
+    require_all: Annotated[
+        bool, typer.Option("--require-all", help="Exit 1 if a demand, or a change to one, is rejected.")
+    ] = False,
     as_json: o.AsJson = False,
 ) -> None:
     """Admit the demands that can be kept, schedule them and precompute recovery."""
@@ -125,11 +128,15 @@ def plan(
         planned = wanloom.plan(network, demands, targets=targets, progress=progress, **planning)
         wanloom.write_plan(planned, output)
         abandon(planned)
+    asked = (*planned.demands, *planned.bookings) if require_all else ()
+    missing = sum(not each.admitted or each.keeps_earlier_terms for each in asked)
     if as_json:
-        say_json({"ok": True, **plan_json(planned, planning.get("previous"))})
+        say_json({"ok": not missing, **plan_json(planned, planning.get("previous"))})
     else:
         say_plan(planned, planning.get("previous"))
         say([f"Wrote {output}."])
+        say([f"--require-all fails on {counted(missing, 'demand')}."] * bool(missing), "bold red", to_stderr=True)
+    raise typer.Exit(bool(missing))
 
 
 @app.command(epilog="Example: wanloom check plan.json")

@@ -145,12 +145,14 @@ def apply(
         say_json({"ok": not has_drift, **asdict(applied)})
     else:
         with reporting_errors(as_json=False):
-            _say_applied(applied, folder, dry_run=dry_run, check=check)
+            say_applied(
+                applied, wanloom.read_plan(folder / "plan.json").network, str(folder), dry_run=dry_run, check=check
+            )
     raise typer.Exit(has_drift)
 
 
-def _say_applied(applied: wanloom.Applied, folder: Path, *, dry_run: bool, check: bool) -> None:
-    network = wanloom.read_plan(folder / "plan.json").network
+def say_applied(applied: wanloom.Applied, network: wanloom.Network, goal: str, *, dry_run: bool, check: bool) -> None:
+    """Print what it took, or would take, for the switches to hold `goal`."""
     title = network.describe_switch
     lines = [f"{title(site)}: {change}" for site, changes in applied.changes.items() for change in changes]
     signs = Counter(change[0] for changes in applied.changes.values() for change in changes)
@@ -163,12 +165,12 @@ def _say_applied(applied: wanloom.Applied, folder: Path, *, dry_run: bool, check
     writes = f"{counted(len(lines), 'write')} at {places}: {listed(kinds)}"
     reached = f"T{applied.reached[1:]}"
     if not lines:
-        say([f"{reached} hold {folder}. Nothing was written."], "bold" if applied.port_faults else "bold green")
+        say([f"{reached} hold {goal}. Nothing was written."], "bold" if applied.port_faults else "bold green")
     elif dry_run or check:
         say(lines if dry_run else shortened(lines, MAX_LINES_SHOWN, "; --dry-run lists them all"))
-        say([f"The switches differ from {folder} by {writes}. Nothing was written."], "bold red" if check else "bold")
+        say([f"The switches differ from {goal} by {writes}. Nothing was written."], "bold red" if check else "bold")
     else:
-        say([f"{reached} hold {folder}, as read back. That took {writes}."], "bold green")
+        say([f"{reached} hold {goal}, as read back. That took {writes}."], "bold green")
     if applied.steps:
         say([f"  Traffic {'would move' if dry_run or check else 'moved'} in {counted(applied.steps, 'step')}."])
     if applied.down:

@@ -29,11 +29,18 @@ SUMMARIES_BY_MODULE = {
         "agent": "Watch links and homes, and keep each switch in the state they call for. SIGHUP takes up DIR anew.",
         "status": "Show every broker's view, and where they differ.",
     },
+    "trouble_commands": {
+        "trace": "Follow one packet through a bundle's rules, or through those that the switches hold.",
+        "diff": "Show what differs between two plans or bundles: the network, the demands and the rules.",
+        "rollback": "Return the switches to one of the last ten bundles, without loss.",
+    },
     "broker_commands": {"broker": "Beside one switch: fail over in step with the other switches' brokers."},
     "service_commands": {
         "serve": "Take requests for bandwidth over HTTP, keep the promises, and make the switches follow.",
         "limit": "On a host: report what it wants to send, and hold it to its fair part of each pair's rate.",
+        "drain": "Have a service take traffic off a link, home, switch or site, for maintenance.",
     },
+    "demand_commands": {"demand": "Ask a service for bandwidth, and list, show or remove what it has accepted."},
     "study_commands": {
         "compare": "Plan with several schemes, and judge each by what it gives of what was requested.",
         "simulate": "Let demands come and go while links fail, and measure what each scheme really delivers.",

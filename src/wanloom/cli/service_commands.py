@@ -1,25 +1,25 @@
-"""The commands serve, which runs the HTTP service, and limit, which runs on its hosts."""
+"""The commands serve, which runs the HTTP service, limit, which runs on its hosts, and drain."""
 
 import logging
 import os
 import socket
-import ssl
 import time
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from wanloom.cli import clients as c
 from wanloom.cli import flags as o
 from wanloom.cli import reading
-from wanloom.cli.console import reporting_errors
+from wanloom.cli.console import MAX_LINES_SHOWN, reporting_errors, say, say_json, shortened
 from wanloom.cli.operate_commands import ConfirmAssigned, Hold, Recompute, parse_wait
 from wanloom.compiler.target_registry import known_targets, limited_kinds
-from wanloom.errors import InputError, MissingToolError, Problem
-from wanloom.formats.disk.text import file_error, read_text
+from wanloom.errors import InputError, MissingToolError, Problem, listed
 from wanloom.formats.values.addresses import parse_url
 from wanloom.model.quantities import parse_share
 from wanloom.runtime.switches.inventory_file import read_inventory
+from wanloom.service.host.client import path_of
 
 app = typer.Typer()
 _NEEDED_WITH = (
@@ -41,20 +41,6 @@ def _log_to_standard_error() -> None:
     logging.getLogger("wanloom").setLevel(logging.INFO)
 
 
-def _client_tls(ca: Path | None, certificate: Path | None = None, key: Path | None = None) -> ssl.SSLContext | None:
-    if not ca and not certificate:
-        return None
-    try:
-        context = ssl.create_default_context(cafile=ca)
-        if certificate:
-            context.load_cert_chain(certificate, key, password="")
-    except OSError as error:
-        raise file_error(
-            certificate or ca or Path(), None, "unreadable", f"the certificates can't be used: {error}"
-        ) from None
-    return context
-
-
 def _require_etcd_flags(parameters: dict[str, Any]) -> None:
     for flag, needed in _NEEDED_WITH:
         if parameters[flag.replace("-", "_")] and not parameters[needed.replace("-", "_")]:
@@ -73,6 +59,7 @@ def serve(
     port: Annotated[int, typer.Option(min=0, max=65535, metavar="P", help="With 0, any free one.")] = 8080,
     host: Annotated[str, typer.Option(metavar="ADDRESS", help="The address to listen on.")] = "127.0.0.1",
     inventory: Annotated[Path | None, _file("Drive these switches.")] = None,
+    tenants: Annotated[Path | None, _file("Who else may ask, and for how much. SIGHUP reads it again.")] = None,
     tls_certificate: Annotated[Path | None, _file("Serve HTTPS with this certificate.")] = None,
     tls_key: Annotated[Path | None, _file("That certificate's key.")] = None,
     etcd: Annotated[
@@ -121,7 +108,7 @@ def serve(
         o.parsed(context.params, "advertise", parse_url)
         _require_etcd_flags(context.params)
         login = Login(etcd_user, os.environ[etcd_password_env]) if etcd_user and etcd_password_env else None
-        cluster = Etcd(etcd, _client_tls(etcd_ca, etcd_certificate, etcd_key), login) if etcd else None
+        cluster = Etcd(etcd, c.client_tls(etcd_ca, etcd_certificate, etcd_key), login) if etcd else None
         switches, settings = read_inventory(inventory) if inventory else None, o.settings_from(context.params)
         needed = [access.target for access in switches.access_by_site.values()] if switches else []
         shares = {name: o.parsed(context.params, name, parse_share) for name in ("overhead", "scratch")}
@@ -143,31 +130,64 @@ def serve(
         )
         _log_to_standard_error()
         listening = serving.Listening(host, port, tls_certificate, tls_key, advertise)
-        serving.serve(setup, listening, cluster)
+        serving.serve(setup, listening, cluster, tenants)
 
 
 @app.command(epilog="Example: wanloom limit backup --service http://192.0.2.1:8080 --interface eth0")
 def limit(
     demands: Annotated[list[str], typer.Argument(metavar="DEMAND...", help="The demands that this host sends for.")],
-    service: Annotated[list[str], typer.Option(metavar="URL", help="The service. Repeat it for each replica.")],
+    service: c.Service,
     interface: Annotated[str, typer.Option(metavar="NAME", help="The interface that the traffic leaves by.")],
     site: Annotated[
         str | None, typer.Option("--site", metavar="SITE", help="Needed if a demand starts at several.")
     ] = None,
     name: Annotated[str | None, typer.Option("--name", metavar="NAME", help="Default: the host's name.")] = None,
-    token_file: Annotated[Path | None, _file("The service's token, if it is not in WANLOOM_TOKEN.")] = None,
-    ca: Annotated[Path | None, _file("The authority that signed the service's certificate.")] = None,
+    token_file: c.TokenFile = None,
+    ca: c.Ca = None,
 ) -> None:
     """On a host: report what it wants to send, and hold it to its fair part of each pair's rate."""
     from wanloom.service.host import limiter
 
     with reporting_errors(as_json=False):
-        token = (read_text(token_file) if token_file else os.environ.get("WANLOOM_TOKEN", "")).strip()
-        if not token or not token.isprintable():
-            raise InputError(
-                Problem("missing", "give the service's token, as one line, in WANLOOM_TOKEN or --token-file")
-            )
+        client = c.client_of(service, token_file, ca, limiter.TIMEOUT_S)
         _log_to_standard_error()
-        limiter.limit(
-            limiter.Client(service, token, _client_tls(ca)), name or socket.gethostname(), interface, demands, site
-        )
+        limiter.limit(client, name or socket.gethostname(), interface, demands, site)
+
+
+@app.command(epilog="Example: wanloom drain DC1-DC2 --service http://127.0.0.1:8080 --dry-run")
+def drain(
+    name: Annotated[str, typer.Argument(metavar="NAME", help="A link, home, switch or site.")],
+    service: c.Service,
+    undo: Annotated[bool, typer.Option("--undo", help="End the drain.")] = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Say who would be affected, and change nothing.")] = False,
+    force: Annotated[bool, typer.Option("--force", help="Drain even if a promise would go unserved.")] = False,
+    token_file: c.TokenFile = None,
+    ca: c.Ca = None,
+    as_json: o.AsJson = False,
+) -> None:
+    """Have a service take traffic off a link, home, switch or site, for maintenance."""
+    with reporting_errors(as_json=as_json):
+        if undo and (dry_run or force):
+            raise InputError(Problem("bad-value", "--undo takes neither --dry-run nor --force"))
+        client, path = c.client_of(service, token_file, ca), path_of("drains", name)
+        answer = client.call("DELETE", path) if undo else client.call("PUT", f"{path}?dry_run={dry_run}&force={force}")
+    is_ok = undo or dry_run or answer["drained"]
+    if as_json:
+        say_json({"ok": is_ok, **answer})
+    elif undo:
+        say([f"{name} is no longer drained."])
+    else:
+        _say_drain(name, answer, is_done=is_ok and not dry_run, is_refused=not is_ok)
+    raise typer.Exit(not is_ok)
+
+
+def _say_drain(name: str, answer: dict[str, Any], *, is_done: bool, is_refused: bool) -> None:
+    if is_refused:
+        say([f"{name} is not drained, as a promise would go unserved. To drain it anyway, add --force."], "bold red")
+    else:
+        say([f"{name} is drained." if is_done else "Nothing was changed."], "bold")
+    for kind in ("unserved", "moved"):
+        names = ", ".join(shortened(answer[kind], MAX_LINES_SHOWN)) or "none"
+        say([f"  {kind.capitalize() if is_done else f'Would be {kind}'}: {names}"])
+    if homes := answer.get("homes"):
+        say([f"  The sites' own routers must stop sending to {listed(homes)}."], "yellow")

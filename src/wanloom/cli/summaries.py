@@ -60,10 +60,10 @@ def say_plan(plan: Plan, previous: Plan | None) -> None:
     say([f"  Recovery: {tables} and {backups}."])
     say(f"  {line}" for line in [summary.assigned_line(plan)] if line)
     if previous:
-        _say_differences(differences(previous, plan))
+        say_differences(differences(previous, plan))
 
 
-def _say_differences(found: list[Difference]) -> None:
+def say_differences(found: list[Difference]) -> None:
     counts = Counter(each.kind for each in found)
     parts = [
         f"{count:,} {'with other failover only' if kind == 'failover' else kind}" for kind, count in counts.items()

@@ -6,6 +6,7 @@ import gc
 import logging
 import os
 import secrets
+import signal
 import socket
 import sys
 import threading
@@ -16,10 +17,11 @@ from pathlib import Path
 
 import uvicorn
 
-from wanloom.errors import InputError, Problem
+from wanloom.errors import InputError, Problem, counted
 from wanloom.formats.disk.output import reporting_write_errors, write_file
 from wanloom.formats.disk.scratch import recover
 from wanloom.formats.disk.text import file_error, read_text
+from wanloom.model.network import Network
 from wanloom.service.api.app import make_app
 from wanloom.service.api.routing import Replica
 from wanloom.service.leader.controller import Controller, Setup
@@ -27,6 +29,7 @@ from wanloom.service.leader.workers import WorkerPool
 from wanloom.service.storage.etcd import Etcd, RefusedError
 from wanloom.service.storage.sqlite import SqliteStore
 from wanloom.service.storage.store import NotLeadingError, Store
+from wanloom.service.tenants import OPERATOR, Tokens
 
 log = logging.getLogger("wanloom")
 TOKEN_VARIABLE, TOKEN_FILE = "WANLOOM_TOKEN", "token"
@@ -44,18 +47,21 @@ class Listening:
     advertised: str | None
 
 
-def serve(setup: Setup, listening: Listening, etcd: Etcd | None) -> None:
-    """Run the service until the process is told to end."""
+def serve(setup: Setup, listening: Listening, etcd: Etcd | None, tenants: Path | None = None) -> None:
+    """Run the service until the process is told to end. With a `tenants` file, SIGHUP reads that again."""
     replica = Replica()
     with contextlib.ExitStack() as stack:
         stack.enter_context(_locked(setup.folder))
-        config = _config(replica, _token(setup.folder), listening)
+        config = _config(replica, tokens := Tokens(_token(setup.folder)), listening)
         listener = stack.enter_context(_listen(listening))
         host, port = listener.getsockname()[:2]
         url = f"{'https' if listening.certificate else 'http'}://{f'[{host}]' if ':' in host else host}:{port}"
         if not etcd:
             store = stack.enter_context(contextlib.closing(SqliteStore(setup.folder)))
             stack.enter_context(_leading(replica, setup, store))
+        if tenants:
+            tokens.reload(tenants, _network(replica, setup))
+            signal.signal(signal.SIGHUP, lambda *_: _read_tenants_again(tokens, tenants, replica, setup))
         sys.setswitchinterval(0.001)  # A decision needs the interpreter back after each write.
         server = uvicorn.Server(config)
         thread = threading.Thread(target=server.run, args=[[listener]], daemon=True)
@@ -70,12 +76,29 @@ def serve(setup: Setup, listening: Listening, etcd: Etcd | None) -> None:
             thread.join()
 
 
-def _config(replica: Replica, token: str, listening: Listening) -> uvicorn.Config:
+def _network(replica: Replica, setup: Setup) -> Network:
+    return controller.promises.network if (controller := replica.controller) else setup.network
+
+
+def _read_tenants_again(tokens: Tokens, path: Path, replica: Replica, setup: Setup) -> None:
+    before = tokens.tenant_by_name
+    try:
+        tokens.reload(path, _network(replica, setup))
+    except InputError as error:
+        log.error("The tenants stay as they were. %s", error)
+        return
+    now = tokens.tenant_by_name
+    if (changed := [name for name in {**before, **now} if before.get(name) != now.get(name)]) and replica.controller:
+        replica.controller.store.note(OPERATOR, "replace", "tenants", terms={"changed": changed})
+    log.info("Read %s again: %s.", path, counted(len(now), "tenant"))
+
+
+def _config(replica: Replica, tokens: Tokens, listening: Listening) -> uvicorn.Config:
     """uvicorn's configuration. There is no access log, as a careless client may put its token in a URL."""
     if bool(listening.certificate) != bool(listening.key):
         raise InputError(Problem("missing", "give both --tls-certificate and --tls-key, or neither"))
     config = uvicorn.Config(
-        make_app(replica, token),
+        make_app(replica, tokens),
         ssl_certfile=listening.certificate,
         ssl_keyfile=listening.key,
         ssl_keyfile_password="none",  # Or OpenSSL would ask for one.

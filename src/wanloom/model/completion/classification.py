@@ -56,7 +56,7 @@ def complete_input(
 def complete_demands(network: Network, demands: Sequence[D], earlier: Plan | None = None) -> tuple[D, ...]:
     """The demands with their attachments and matches assigned. It needs valid demands and a complete network."""
     pairs = {
-        (index, position): _attach(network, pair)
+        (index, position): attached(network, pair)
         for index, demand in enumerate(demands)
         for position, pair in enumerate(demand.pairs)
     }
@@ -121,7 +121,7 @@ def _unreachable(network: Network, demands: Sequence[Demand], pairs: Mapping[Pos
                 break
 
 
-def _attach(network: Network, pair: Pair) -> Pair:
+def attached(network: Network, pair: Pair) -> Pair:
     """Name both attachments, and keep a match with no `dst` to the prefixes declared behind the far one."""
     near = network.site_by_name[pair.src].attachment(pair.src_attachment)
     far = network.site_by_name[pair.dst].attachment(pair.dst_attachment)

@@ -1,6 +1,7 @@
 """The folder in which wanloom notes what it has put on an inventory's switches, and how far an update has come.
 
 state.json        which bundle they hold, any overlay, and during an update the next one and the traffic in between
+history.json      the ten that they held before
 bundles/NAME/     a copy of each, as a user's own folder may be compiled over, with the digests of its files
 
 Format 2 of state.json adds the overlay, the quarantine, and a pair's switch and share. With none of those, it is still
@@ -29,6 +30,7 @@ from wanloom.model.updated_pairs import Flows, UpdatedPair
 from wanloom.runtime.switches.bundle_copies import BUNDLES, keep_copy, locked, remove_copies, require_intact
 from wanloom.runtime.switches.deployment import Deployment
 from wanloom.runtime.switches.overlay import DeployedOverlay, NotedOverlay
+from wanloom.runtime.updating.bundle_history import note_in_history
 
 STATE_FORMAT: Final = 2
 STATE_FILE = "state.json"
@@ -78,10 +80,14 @@ class _State(Record):
 
 
 class StateFolder:
-    """The record on disk of the bundle that an inventory's switches hold, and of any unfinished update."""
+    """The record on disk of the bundle that an inventory's switches hold, and of any unfinished update.
 
-    def __init__(self, folder: Path) -> None:
+    With `keeps_history`, it also has the bundles that they held before.
+    """
+
+    def __init__(self, folder: Path, *, keeps_history: bool = True) -> None:
         self.folder = folder
+        self._keeps_history = keeps_history
         self._state = _State()
         self._noted: Sequence[Layer] = ()
         self._overlay_version = 0
@@ -205,8 +211,9 @@ class StateFolder:
     def _save(self, state: _State) -> None:
         if (state := state.in_its_format()) != self._state:
             self.write_state(format_json(state.model_dump(mode="json")), set(filter(None, (state.current, state.next))))
-        self._state, self._noted = state, ()
-        remove_copies(self.folder, but=(state.current, state.next))
+        before, self._state, self._noted = self._state.current, state, ()
+        earlier = note_in_history(self.folder, before, state.current) if self._keeps_history else []
+        remove_copies(self.folder, but=(state.current, state.next, *earlier))
 
 
 def _source(old: Plan, new: Plan, before: PairKey | None, after: PairKey | None) -> str:

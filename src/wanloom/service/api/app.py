@@ -11,19 +11,28 @@ from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.exceptions import HTTPException
 
 from wanloom.errors import CheckError, InputError, Place, WanloomError, suggestion
-from wanloom.service.api import bodies, demand_routes, link_routes, network_routes
+from wanloom.service.api import audit_routes, bodies, demand_routes, link_routes, network_routes
+from wanloom.service.api.callers import tenant_of
 from wanloom.service.api.guard import OPEN_PATH, Guard
 from wanloom.service.api.metrics import Metrics
 from wanloom.service.api.routing import Replica
 from wanloom.service.leader.feed import GoneError
 from wanloom.service.leader.promises import UnknownError
 from wanloom.service.storage.store import NotLeadingError, StorageError
+from wanloom.service.tenants import ForbiddenError, Tokens
 
-_STATUS_BY_ERROR: dict[type, int] = {UnknownError: 404, CheckError: 409, GoneError: 410, StorageError: 507}
+_STATUS_BY_ERROR: dict[type, int] = {
+    ForbiddenError: 403,
+    UnknownError: 404,
+    CheckError: 409,
+    GoneError: 410,
+    StorageError: 507,
+}
 _MEANING_BY_STATUS = {
     307: "Another replica leads.",
     400: "The body is not JSON.",
     401: "The token is wrong.",
+    403: "This is not the tenant's to ask for.",
     404: "There is no such thing.",
     413: "The body is too large.",
     422: "A field is wrong.",
@@ -75,7 +84,7 @@ async def _answer(request: Request, error: Exception) -> Response:
     )
 
 
-def make_app(replica: Replica, token: str) -> FastAPI:
+def make_app(replica: Replica, tokens: Tokens) -> FastAPI:
     app = FastAPI(
         title="wanloom",
         summary="Ask a WAN for bandwidth, with a promise of availability.",
@@ -91,7 +100,7 @@ def make_app(replica: Replica, token: str) -> FastAPI:
             status: {"model": bodies.Faults, "description": why} for status, why in _MEANING_BY_STATUS.items()
         },
     }
-    for routes in (demand_routes, network_routes, link_routes):
+    for routes in (demand_routes, network_routes, link_routes, audit_routes):
         app.include_router(routes.router, **shared)
 
     @app.get(OPEN_PATH)
@@ -103,9 +112,9 @@ def make_app(replica: Replica, token: str) -> FastAPI:
             return bodies.Health(ok=True, leader=False)
 
     @app.get("/metrics", response_class=Response, **shared)
-    def show_metrics() -> Response:
-        """The service's metrics, for Prometheus."""
-        return Response(metrics.text(), media_type=CONTENT_TYPE_LATEST)
+    def show_metrics(request: Request) -> Response:
+        """The service's metrics, for Prometheus. A tenant gets those of its own demands."""
+        return Response(metrics.text(tenant_of(request)), media_type=CONTENT_TYPE_LATEST)
 
     def described() -> dict[str, Any]:
         """The OpenAPI schema, with the bearer token added: the guard checks that out of FastAPI's sight."""
@@ -117,5 +126,5 @@ def make_app(replica: Replica, token: str) -> FastAPI:
     app.openapi = described  # type: ignore[method-assign]
     for kind in (RequestValidationError, HTTPException, WanloomError):
         app.add_exception_handler(kind, _answer)
-    app.add_middleware(Guard, token=token, count=metrics.count)
+    app.add_middleware(Guard, tokens=tokens, count=metrics.count)
     return app

@@ -192,6 +192,7 @@ class DemandAnswer(BaseModel):
     """
 
     id: str
+    tenant: str | None = Field(default=None, exclude_if=is_unset)
     admitted: bool
     carried: bool
     availability: float
@@ -210,9 +211,35 @@ class DemandAnswer(BaseModel):
 
 
 class Demands(BaseModel):
-    """A list of accepted demands."""
+    """A list of accepted demands. If there are more, ask again with `next` as `after`."""
 
     demands: list[DemandAnswer]
+    next: int | None = Field(default=None, exclude_if=is_unset)
+
+
+Action = Literal["admit", "change", "release", "reschedule", "replace", "report", "drain", "undrain"]
+
+
+class AuditEntry(BaseModel):
+    """One change. `subject` is a demand, a link, home, switch or site, or else "demands", "network" or "tenants".
+
+    `tenant` has the demand. `terms` are what was asked for or reported.
+    """
+
+    number: int
+    at: datetime
+    who: str
+    action: Action
+    subject: str
+    tenant: str | None = None
+    terms: dict[str, Any] | None = None
+
+
+class AuditPage(BaseModel):
+    """Entries of the audit log. If there are more, ask again with `next` as `after`."""
+
+    entries: list[AuditEntry]
+    next: int | None = None
 
 
 class Instead(BaseModel):

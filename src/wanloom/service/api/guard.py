@@ -1,16 +1,19 @@
-"""The checks that every request passes first: its token and its size. Each request is also counted here."""
+"""The checks that every request passes first: its token, whether its holder may use the route, and its size."""
 
 import base64
-import hmac
 import json
 import time
 from collections.abc import Callable
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from wanloom.service.tenants import OPERATOR, Tenant, Tokens
+
 MAX_BODY_BYTES = 1 << 20
 OPEN_PATH = "/healthz"
 _PAGES = ("/docs", "/openapi.json")
+_FOR_TENANTS = ("/v1/demands", "/v1/hosts", "/v1/audit", "/metrics", OPEN_PATH, *_PAGES)
+"""Whatever is not at or under one of these is the operator's."""
 
 
 class Guard:
@@ -19,9 +22,9 @@ class Guard:
     `count` gets each request's method, route, status and seconds.
     """
 
-    def __init__(self, app: ASGIApp, token: str, count: Callable[[str, str, int, float], None]) -> None:
+    def __init__(self, app: ASGIApp, tokens: Tokens, count: Callable[[str, str, int, float], None]) -> None:
         self._app = app
-        self._token = token.encode()
+        self._tokens = tokens
         self._count = count
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -46,7 +49,8 @@ class Guard:
     async def _pass_on(self, scope: Scope, receive: Receive, send: Send) -> None:
         headers = dict(scope["headers"])
         is_page = scope["path"] in _PAGES
-        if scope["path"] != OPEN_PATH and not self._is_known(headers.get(b"authorization", b""), is_page=is_page):
+        scope["holder"] = holder = self._holder(headers.get(b"authorization", b""), is_page=is_page)
+        if scope["path"] != OPEN_PATH and not holder:
             challenge = b'Basic realm="wanloom"' if is_page else b"Bearer"
             await _refuse(
                 send,
@@ -55,6 +59,9 @@ class Guard:
                 "give the service's token, as Bearer TOKEN",
                 (b"www-authenticate", challenge),
             )
+            return
+        if holder != OPERATOR and not is_for_tenants(scope["path"]):
+            await _refuse(send, 403, "Authorization", "this needs the operator's token")
             return
         body, has_more, declared = bytearray(), True, headers.get(b"content-length", b"0")
         is_too_large = len(declared) > 12 or (declared.isdigit() and int(declared) > MAX_BODY_BYTES)
@@ -75,18 +82,22 @@ class Guard:
         scope["headers"] = list((headers | {b"content-type": b"application/json"}).items())
         await self._app(scope, replay, send)
 
-    def _is_known(self, authorization: bytes, *, is_page: bool) -> bool:
-        """Whether a request has the right token.
+    def _holder(self, authorization: bytes, *, is_page: bool) -> Tenant | str | None:
+        """Whose token a request has, if anyone's.
 
         A browser can't send a bearer token, so for the two pages it may be the password of any user.
         """
         scheme, _, given = authorization.strip().partition(b" ")
         if is_page and scheme.lower() == b"basic":
             try:
-                return hmac.compare_digest(base64.b64decode(given).partition(b":")[2], self._token)
+                return self._tokens.holder(base64.b64decode(given).partition(b":")[2])
             except ValueError:
-                return False
-        return scheme.lower() == b"bearer" and hmac.compare_digest(given.strip(), self._token)
+                return None
+        return self._tokens.holder(given.strip()) if scheme.lower() == b"bearer" else None
+
+
+def is_for_tenants(path: str) -> bool:
+    return any(path == each or path.startswith(f"{each}/") for each in _FOR_TENANTS)
 
 
 async def _refuse(send: Send, status: int, field: str, message: str, *headers: tuple[bytes, bytes]) -> None:

@@ -15,6 +15,7 @@ from wanloom.service.leader.controller import Controller
 from wanloom.service.leader.link_outages import affected, parts_in
 from wanloom.service.leader.promises import UnknownError
 from wanloom.service.leader.workers import CompiledPlan
+from wanloom.service.tenants import OPERATOR
 
 router = APIRouter(prefix="/v1", dependencies=[Depends(require_understood)])
 
@@ -47,7 +48,9 @@ def report_link(controller: Leader, name: Named, report: b.LinkReport) -> b.Link
     It is down while either says so, and while its switch or site is.
     """
     _require_known(controller, name)
-    controller.links.report(name, is_down=report.state == "down")
+    if (is_down := report.state == "down") != (name in controller.links.reported):
+        controller.store.note(OPERATOR, "report", name, terms={"state": report.state})
+    controller.links.report(name, is_down=is_down)
     return _states(controller, [name])[0]
 
 
@@ -78,7 +81,8 @@ async def drain_link(
                 unserved = list(dict.fromkeys([*unserved, *sorted(suffering)]))
             is_refused = suffering and not (force or dry_run)
             if not dry_run and not is_refused:
-                links.drain(name, is_drained=True)
+                with controller.store.recording(OPERATOR, "drain", name, terms={"force": force}):
+                    links.drain(name, is_drained=True)
             homes = tuple(sorted(parts.intersection(network.home_by_name)))
             answer = b.DrainAnswer(drained=name in links.drained, unserved=unserved, moved=moved, homes=homes)
             return JSONResponse(answer.model_dump(), 409) if is_refused else answer
@@ -89,4 +93,5 @@ async def drain_link(
 @router.delete("/drains/{name:path}", status_code=204)
 def end_drain(controller: Leader, name: Named) -> None:
     _require_known(controller, name)
-    controller.links.drain(name, is_drained=False)
+    with controller.store.recording(OPERATOR, "undrain", name):
+        controller.links.drain(name, is_drained=False)

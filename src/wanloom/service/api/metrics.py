@@ -7,7 +7,9 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from wanloom.model.demand import CLASSES
+from wanloom.service.api.callers import Caller
 from wanloom.service.api.routing import Replica
+from wanloom.service.tenants import Tenant
 
 
 class Metrics(Collector):
@@ -26,19 +28,17 @@ class Metrics(Collector):
         self._requests.labels(method, route, status).inc()
         self._seconds.labels(method, route).observe(seconds)
 
-    def text(self) -> bytes:
-        return generate_latest(self._registry)
+    def text(self, tenant: Tenant | None) -> bytes:
+        """All metrics, or those of one tenant's demands."""
+        return generate_latest(_OfDemands(Caller(self._replica.require(), tenant)) if tenant else self._registry)
 
     def collect(self) -> Iterator[Metric]:
         controller = self._replica.controller
         yield _gauge("leader", "Whether this replica leads.", [((), bool(controller))])
         if not controller:
             return
-        demands, links, publisher = controller.promises.planner.demands, controller.links, controller.publisher
-        by_class = {name: [demand for demand in demands if demand.traffic_class == name] for name in CLASSES}
-        yield _gauge("demands", "Accepted demands.", (((name,), len(own)) for name, own in by_class.items()), "class")
-        asked = (((name,), sum(demand.bandwidth_bps for demand in own)) for name, own in by_class.items())
-        yield _gauge("asked_bits_per_second", "The bandwidth that they ask for.", asked, "class")
+        yield from _OfDemands(Caller(controller, None)).collect()
+        links, publisher = controller.links, controller.publisher
         network = controller.promises.network
         down, drained = links.names_out(network)
         for kind, names in (("link", network.link_by_name), ("home", network.home_by_name)):
@@ -58,7 +58,31 @@ class Metrics(Collector):
         if agent := controller.agent_status():
             answering = (((name,), name not in agent.unreachable) for name in network.switch_by_name)
             yield _gauge("switch_up", "Whether a switch answers. `site` is its name.", answering, "site")
-            pairs = [((each.demand, str(each.pair)), each) for each in agent.pairs]
+
+
+class _OfDemands(Collector):
+    """The metrics of the demands that a caller may see, by its names for them."""
+
+    def __init__(self, caller: Caller) -> None:
+        self._caller = caller
+
+    def collect(self) -> Iterator[Metric]:
+        caller = self._caller
+        demands = [demand for demand, _ in caller.certified()]
+        by_class = {name: [demand for demand in demands if demand.traffic_class == name] for name in CLASSES}
+        yield _gauge("demands", "Accepted demands.", (((name,), len(own)) for name, own in by_class.items()), "class")
+        asked = (((name,), sum(demand.bandwidth_bps for demand in own)) for name, own in by_class.items())
+        yield _gauge("asked_bits_per_second", "The bandwidth that they ask for.", asked, "class")
+        if caller.tenant and caller.tenant.quota_bps is not None:
+            yield _gauge("quota_bits_per_second", "The most that they may ask for.", [((), caller.tenant.quota_bps)])
+        if agent := caller.controller.agent_status():
+            in_force = caller.controller.publisher.in_force
+            pairs = [
+                ((name, str(each.pair)), each)
+                for each in agent.pairs
+                if (name := caller.name_of(each.demand))
+                and (not caller.tenant or caller.has_it_in(in_force, each.demand))
+            ]
             over = ((labels, each.is_over_rate) for labels, each in pairs)
             yield _gauge("pair_over_rate", "Whether a pair sends above its rate.", over, "demand", "pair")
             offered = CounterMetricFamily("wanloom_pair_offered_bytes", "Before its meter.", labels=["demand", "pair"])

@@ -16,6 +16,7 @@ from wanloom.service.leader.controller import Controller
 from wanloom.service.leader.feed import Version, rounds_between, rules_at
 from wanloom.service.leader.promises import UnknownError
 from wanloom.service.leader.workers import CompiledPlan
+from wanloom.service.tenants import OPERATOR
 
 router = APIRouter(prefix="/v1", dependencies=[Depends(require_understood)])
 _FED = [name for name, target in targets().items() if target.has_feed]
@@ -111,7 +112,8 @@ async def replace_network(request: Request, controller: Leader, dry_run: bool = 
     """
 
     def replace(data: bytes) -> list[str]:
-        return controller.promises.replace_network(parse_network(data, "body"), dry_run=dry_run)
+        with controller.store.recording(OPERATOR, "replace", "network"):
+            return controller.promises.replace_network(parse_network(data, "body"), dry_run=dry_run)
 
     return b.NetworkAnswer(moved=await run_in_threadpool(replace, await request.body()))
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Annotated, TypeVar
 
-from fastapi import Depends, Path, Request
+from fastapi import Depends, Path, Query, Request
 from fastapi.routing import APIRoute
 from pydantic import AfterValidator
 
@@ -47,6 +47,7 @@ async def _leader(request: Request) -> Controller:
 
 Leader = Annotated[Controller, Depends(_leader)]
 Named = Annotated[str, AfterValidator(lambda name: unicodedata.normalize("NFC", name)), Path(min_length=1)]
+After = Annotated[int, Query(ge=0, le=2**62, description="The `next` of the page before.")]
 
 
 async def require_understood(request: Request) -> None:

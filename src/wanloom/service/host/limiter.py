@@ -2,56 +2,19 @@
 
 import contextlib
 import logging
-import ssl
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
-from urllib.parse import quote as escaped
 
 from wanloom.errors import InputError, Problem, WanloomError, quote
-from wanloom.formats.values.addresses import parse_url
 from wanloom.model.quantities import MAX_BPS, format_bandwidth
-from wanloom.runtime.web import send_request
+from wanloom.service.host.client import Client, path_of
 from wanloom.service.host.shaping import Marking, Shaper
 
 log = logging.getLogger("wanloom")
-_TIMEOUT_S = 1
+TIMEOUT_S = 1
 _NEARLY = 0.85
 """The share of its rate at which a sender may want more. TCP won't show that by sending more."""
-
-
-class Client:
-    """An HTTP client of the service.
-
-    Tries each replica in turn. It follows no redirect, so the token goes only where it was told to.
-    """
-
-    def __init__(self, urls: Sequence[str], token: str, tls: ssl.SSLContext | None) -> None:
-        try:
-            self._urls, self._token, self._tls = [parse_url(url) for url in urls], token, tls
-        except ValueError as error:
-            raise InputError(Problem("bad-value", f"--service: {error}")) from None
-
-    def call(self, method: str, path: str, body: object = None) -> Any:
-        """Send a request, and give its JSON answer.
-
-        Raises InputError if it is refused, and WanloomError if none answers.
-        """
-        headers = {"Authorization": f"Bearer {self._token}"}
-        for url in list(self._urls):
-            try:
-                response = send_request(method, url, url.path.rstrip("/") + path, body, headers, _TIMEOUT_S, self._tls)
-                answer = response.json() if response.content else {}
-                if response.is_success:
-                    return answer
-                cause = answer["errors"][0]["message"]
-                if response.is_client_error:
-                    raise InputError(Problem("refused", f"{url.netloc}: {cause}"))
-            except (OSError, LookupError, TypeError, ValueError) as error:
-                cause = getattr(error, "strerror", None) or str(error)
-            self._urls.append(self._urls.pop(0))
-        raise WanloomError(f"{url.netloc}: {cause}")
 
 
 @dataclass
@@ -68,7 +31,7 @@ class _LimitedPair:
 def limit(client: Client, host: str, interface: str, demands: Sequence[str], site: str | None) -> None:
     """Hold this host to its share of each pair's rate. When the process is told to end, the limits are lifted."""
     pairs = [pair for name in dict.fromkeys(demands) for pair in _own_pairs(client, name, site)]
-    path, shaper = f"/v1/hosts/{escaped(host, safe='', errors='replace')}", Shaper(interface)
+    path, shaper = path_of("hosts", host), Shaper(interface)
     try:
         _follow(client, path, pairs, shaper)
     finally:
@@ -78,7 +41,7 @@ def limit(client: Client, host: str, interface: str, demands: Sequence[str], sit
 
 
 def _own_pairs(client: Client, name: str, site: str | None) -> list[_LimitedPair]:
-    answer = client.call("GET", f"/v1/demands/{escaped(name, safe='', errors='replace')}")
+    answer = client.call("GET", path_of("demands", name))
     try:
         sources = [pair["src"] for pair in answer["pairs"]]
     except (LookupError, TypeError):

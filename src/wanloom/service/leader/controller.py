@@ -28,6 +28,7 @@ from wanloom.service.leader.publisher import Publisher
 from wanloom.service.leader.switches import supervisor
 from wanloom.service.leader.workers import WorkerPool, propose_schedule
 from wanloom.service.storage import records
+from wanloom.service.storage.audit_log import AuditedStore
 from wanloom.service.storage.store import NotLeadingError, Store
 
 log = logging.getLogger("wanloom")
@@ -53,8 +54,8 @@ class Setup:
 class Controller:
     """The leader's parts, wired together, and their background threads. Everything ends when `stack` closes."""
 
-    def __init__(self, stack: contextlib.ExitStack, setup: Setup, store: Store, workers: WorkerPool) -> None:
-        self.setup, self.store, self.workers = setup, store, workers
+    def __init__(self, stack: contextlib.ExitStack, setup: Setup, plain: Store, workers: WorkerPool) -> None:
+        self.setup, self.store, self.workers = setup, (store := AuditedStore(plain)), workers
         stored = store.load()
         self.feed, self.hosts = Feed(), HostRates()
         self._agent: Supervisor | None = None

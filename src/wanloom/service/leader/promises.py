@@ -11,6 +11,7 @@ from datetime import datetime
 from typing import Any, NamedTuple
 
 from wanloom.errors import CheckError, InputError, WanloomError, quote
+from wanloom.model.checks.validation import demand_problems
 from wanloom.model.completion.assignment import complete_network
 from wanloom.model.demand import Demand
 from wanloom.model.network import Network
@@ -18,8 +19,10 @@ from wanloom.planner.online.incremental import Decision
 from wanloom.planner.online.service_guard import LinksOut
 from wanloom.planner.online.stored import StoredDemand, StoredPlanner
 from wanloom.service.leader.link_outages import LinkOutages, parts_in
+from wanloom.service.leader.ownership import Owners, claimed_by_others
 from wanloom.service.storage import records
-from wanloom.service.storage.store import Store
+from wanloom.service.storage.audit_log import AuditedStore
+from wanloom.service.tenants import SERVICE
 
 log = logging.getLogger("wanloom")
 
@@ -59,7 +62,12 @@ class Promises:
     """
 
     def __init__(
-        self, store: Store, stored: Mapping[str, str], network: Network, options: Mapping[str, Any], links: LinkOutages
+        self,
+        store: AuditedStore,
+        stored: Mapping[str, str],
+        network: Network,
+        options: Mapping[str, Any],
+        links: LinkOutages,
     ) -> None:
         self.revision = 1
         self.on_change: Callable[[], None] = lambda: None
@@ -68,8 +76,11 @@ class Promises:
         self._text_by_key = {key: text for key, text in stored.items() if key.startswith(records.DEMAND)}
         found = records.demands_in(self._text_by_key)
         self.orders = {kept.demand.id: order for order, kept in found.items()}
+        self.owners = Owners(records.owners_in(self._text_by_key))
+        self._newcomers: dict[str, records.Owner] = {}
         self._next_order = max(found, default=0) + 1
         self._agreed_in: dict[str, int] = {}
+        self._came_in: dict[str, int] = {}
         self._timed = {kept.demand.id: kept.demand for kept in found.values() if kept.demand.start or kept.demand.end}
         self._digest = hashlib.sha256(network.model_dump_json().encode()).hexdigest()
         last = json.loads(stored.get(records.NETWORK, "{}"))
@@ -78,15 +89,21 @@ class Promises:
         self.planner = StoredPlanner(self.network, found.values(), self._keep, **options)
         if last.get("digest") != self._digest:
             try:
-                self.replace_network(network)
+                with store.recording(SERVICE, "replace", "network"):
+                    self.replace_network(network)
             except CheckError as error:
                 log.error("The network's file has changed, but the stored network stays in force. %s", error)
                 self._digest = last["digest"]
 
+    def _owner(self, name: str) -> records.Owner | None:
+        return self.owners.of(name) or self._newcomers.get(name)
+
     def _keep(self, changes: Mapping[str, StoredDemand | None], also: Mapping[str, str] | None = None) -> None:
         fresh = self._next_order
         texts = {
-            records.DEMAND + name: records.demand_text(kept, self.orders.get(name, fresh)) if kept else None
+            records.DEMAND + name: records.demand_text(kept, self.orders.get(name, fresh), self._owner(name))
+            if kept
+            else None
             for name, kept in changes.items()
         }
         self._store.commit(
@@ -97,11 +114,15 @@ class Promises:
             if not kept or not (kept.demand.start or kept.demand.end):
                 self._timed.pop(name, None)
             if not kept:
-                for table in (self.orders, self._agreed_in):
+                for table in (self.orders, self._agreed_in, self._came_in):
                     table.pop(name, None)
                 del self._text_by_key[records.DEMAND + name]
+                self.owners.remove(name)
                 continue
-            self.orders.setdefault(name, fresh)
+            if name not in self.orders:
+                self.orders[name], self._came_in[name] = fresh, self.revision
+            if owner := self._owner(name):
+                self.owners.add(name, owner)
             self._text_by_key[records.DEMAND + name] = texts[records.DEMAND + name] or ""
             if kept.demand != self.planner.demand(name):
                 self._agreed_in[name] = self.revision
@@ -141,12 +162,16 @@ class Promises:
             raise UnknownError(f"there is no demand {quote(name)}")
         return found[0]
 
+    def came_in(self, name: str) -> int:
+        """The revision from which this id has been the present demand's."""
+        return self._came_in.get(name, 0)
+
     def agreed_in(self, name: str) -> int:
         """The revision from which a demand has had its present terms."""
         return self._agreed_in.get(name, 0)
 
-    def ask(self, demand: Demand, *, is_change: bool, dry_run: bool) -> Verdict:
-        """Decide on a new or changed demand.
+    def ask(self, demand: Demand, *, is_change: bool, dry_run: bool, owner: records.Owner | None = None) -> Verdict:
+        """Decide on a new or changed demand. A new one with no `owner` is the operator's.
 
         A request for the terms that a demand has changes nothing, and gets the same answer as the first.
         """
@@ -160,9 +185,23 @@ class Promises:
                 return Verdict(
                     Decision(False, reason=f"demand {quote(demand.id)} exists with other terms; change it with PUT")
                 )
+            self._newcomers = {demand.id: owner} if owner else {}
+            if reason := self._trespass(demand):
+                return Verdict(Decision(False, reason=reason))
             decide = self.planner.what_if if dry_run else self.planner.modify if known else self.planner.admit
             decision = decide(demand)
             return Verdict(decision, () if decision.admitted or decision.carried else self.planner.offers(demand))
+
+    def _trespass(self, demand: Demand) -> str | None:
+        """The reason to refuse a demand, if it would take packets from one that has another owner."""
+        owner = self._owner(demand.id)
+        if not (owner or self.owners) or demand_problems(self.network, [demand]):
+            return None
+        tenant = owner.tenant if owner else None
+        others = (each for each in self.planner.demands if self.owners.tenant_of(each.id) != tenant)
+        if not (pair := claimed_by_others(self.network, demand, others)):
+            return None
+        return f"some of these packets from {pair.src} to {pair.dst} are another's already; give a match of your own"
 
     def release(self, name: str) -> None:
         with self.turn():
@@ -188,7 +227,7 @@ class Promises:
             return moved
 
     def adopt(self, proposed: list[StoredDemand], network: Network) -> int:
-        with self.turn():
+        with self.turn(), self._store.recording(SERVICE, "reschedule", "demands"):
             return self.planner.adopt(proposed) if network == self.network else 0
 
     def follow_clock(self, before: datetime, now: datetime) -> bool:
@@ -197,7 +236,9 @@ class Promises:
         with self.turn():
             for demand in list(self._timed.values()):
                 if demand.end and demand.end <= now:
-                    self.planner.release(demand.id)
+                    owner = self.owners.of(demand.id)
+                    with self._store.recording(SERVICE, "release", demand.id, **(owner._asdict() if owner else {})):
+                        self.planner.release(demand.id)
                     is_due = True
                 elif demand.start and before < demand.start <= now:
                     self.revision, is_due = self.revision + 1, True

@@ -37,7 +37,7 @@ class _SharedStateFolder(StateFolder):
                 records.unpack_bundle(
                     stored[records.SWITCHES + name], folder / BUNDLES / Path(name).name, with_rules=True
                 )
-        super().__init__(folder)
+        super().__init__(folder, keeps_history=False)
 
     def write_state(self, text: str, bundles: set[str]) -> None:
         fresh = {name: records.packed_bundle(self.folder / BUNDLES / name) for name in bundles - self._names}
@@ -61,7 +61,11 @@ def supervisor(
     fence = None if store.term is None else Fence(store.term, store.require_lead)
     if fence:
         inventory = replace(inventory, state=folder / "switches")
-    record = _SharedStateFolder(inventory.state, store, stored) if fence else StateFolder(inventory.state)
+    record = (
+        _SharedStateFolder(inventory.state, store, stored)
+        if fence
+        else StateFolder(inventory.state, keeps_history=False)
+    )
     # The service follows the clock itself, and a snapshot that ends on its way to the switches is soon replaced.
     choices = record, on_event, hold_s, Permissions(confirm_assigned, allow_ended=True)
     if inventory.has_brokers:

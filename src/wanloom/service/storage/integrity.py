@@ -3,6 +3,7 @@
 import json
 import zlib
 from collections.abc import Mapping
+from datetime import datetime
 
 from pydantic import BaseModel
 
@@ -25,6 +26,15 @@ class _DemandRecord(BaseModel):
     demand: Demand
     routings: list[_RoutingRecord]
     order: int
+    owner: records.Owner | None = None
+
+
+class _AuditRecord(BaseModel):
+    number: int
+    at: datetime
+    who: str
+    action: str
+    subject: str
 
 
 class _NetworkRecord(BaseModel):
@@ -70,6 +80,8 @@ def _is_whole(key: str, text: str, orders: set[int]) -> bool:
         orders.add(found.order)
         has_routings = len(found.routings) in (0, len(found.demand.pairs))
         return is_new and has_routings and key == records.DEMAND + found.demand.id
+    if key.startswith(records.AUDIT):
+        return _AuditRecord.model_validate(json.loads(text)).number == int(key.removeprefix(records.AUDIT))
     if key == records.SWITCHES + STATE_FILE:
         return isinstance(records.unpacked(text), str)
     if key == records.BUNDLE or key.startswith(records.SWITCHES):

@@ -5,10 +5,12 @@ network       the network with everything assigned, and a digest of the file tha
 links         the links, homes, switches and sites that are drained, and those that were reported down
 history       how long the service has watched; by their order, when demands came into force, and their outages
 bundle        the last bundle, whose labels and matches the next one keeps
+audit/N       an entry of the audit log, which a wanloom that has none leaves alone
 switches/...  with etcd, the files of the switches' state folder
 
 Schema 2 adds switches, homes, metrics and the demands' path rules. A record that has any of them says `"schema": 2`.
 Schema 3 adds the demands' queue and burst, and the network's queueing budget and gateways.
+Schema 4 adds a demand's owner.
 """
 
 import base64
@@ -17,7 +19,7 @@ import zlib
 from collections.abc import Mapping, Set
 from operator import itemgetter
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from wanloom.api import compile_bundle
 from wanloom.compiler.compilation import MANIFEST_FILE, PLAN_FILE
@@ -30,6 +32,14 @@ from wanloom.planner.online.stored import StoredDemand, kept_in
 from wanloom.service.storage.store import FIRST_SCHEMA, Changes
 
 DEMAND, NETWORK, LINKS, HISTORY, BUNDLE, SWITCHES = "demand/", "network", "links", "history", "bundle", "switches/"
+AUDIT = "audit/"
+
+
+class Owner(NamedTuple):
+    """The tenant that has a demand, and its own name for that."""
+
+    tenant: str
+    name: str
 
 
 def schema_for(changes: Changes) -> int:
@@ -42,10 +52,12 @@ def _text(record: dict[str, Any], *, needs_schema_2: bool, needs_schema_3: bool 
     return json.dumps(record | {"schema": 3 if needs_schema_3 else 2} if needs_schema_2 or needs_schema_3 else record)
 
 
-def demand_text(kept: StoredDemand, order: int) -> str:
+def demand_text(kept: StoredDemand, order: int, owner: Owner | None = None) -> str:
     demand = kept.demand.model_dump(mode="json", exclude_defaults=True)
     is_new = kept.demand.has_path_rules or bool(kept.demand.diverse_from)
     record = {"demand": demand, "routings": kept.routings, "order": order}
+    if owner:
+        return json.dumps(record | {"owner": owner._asdict(), "schema": 4})
     return _text(record, needs_schema_2=is_new, needs_schema_3="queue" in demand or "burst_bytes" in demand)
 
 
@@ -55,6 +67,11 @@ def demands_in(text_by_key: Mapping[str, str]) -> dict[int, StoredDemand]:
         (json.loads(text) for key, text in text_by_key.items() if key.startswith(DEMAND)), key=itemgetter("order")
     )
     return {each["order"]: StoredDemand(Demand.model_validate(each["demand"]), each["routings"]) for each in values}
+
+
+def owners_in(text_by_key: Mapping[str, str]) -> dict[str, Owner]:
+    values = (json.loads(text) for key, text in text_by_key.items() if key.startswith(DEMAND) and '"owner"' in text)
+    return {each["demand"]["id"]: Owner(**each["owner"]) for each in values if "owner" in each}
 
 
 def taken_over(plan: Plan) -> dict[str, str]:
