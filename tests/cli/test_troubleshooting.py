@@ -28,7 +28,7 @@ def test_a_packet_has_its_policer_and_each_hops_label_port_and_queue(options, tm
     labels = {s["name"]: {each["label"] for each in (*s["swaps"], *s["deliveries"])} for s in sites["sites"]}
     for hop, name, following in zip(path.hops, ("AC", "CB"), "CB", strict=True):
         assert (hop.link, hop.port, hop.queue) == (name, wan.link_by_name[name].a_port.number, "reserved")
-        assert hop.label % 4096 in labels[following]
+        assert hop.label % 2048 in labels[following]
 
 
 @pytest.mark.parametrize("target", ["ovs", "p4"])

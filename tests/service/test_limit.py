@@ -15,7 +15,7 @@ from tests.serving import TOKEN, TRIANGLE, Service, require_program
 from tests.support import WANLOOM
 from wanloom.bmv2_testbed.live.sandbox import Sandbox
 from wanloom.model.plan import PairKey
-from wanloom.service.host.limiter import Client
+from wanloom.service.host.client import Client
 from wanloom.service.host.shaping import Marking, Shaper
 from wanloom.service.leader import host_rates
 from wanloom.service.leader.host_rates import HostRates, Rate, fair_parts
