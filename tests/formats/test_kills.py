@@ -13,6 +13,7 @@ from tests.support import cli, demand, link, network, snapshot
 from wanloom.compiler.bundle import read_bundle, read_manifest, write_bundle
 from wanloom.formats.disk.output import replace_files, write_file, write_files
 from wanloom.formats.disk.scratch import recover
+from wanloom.runtime.updating.bundle_history import read_history
 from wanloom.runtime.updating.state_folder import StateFolder
 
 pytestmark = pytest.mark.slow
@@ -177,11 +178,28 @@ def test_the_copy_that_a_killed_run_was_verifying_goes_with_the_next_run(tmp_pat
     assert not list(temporary.iterdir())
 
 
-def test_applys_state_folder_names_a_whole_copy_after_a_kill_at_every_change(swap, tmp_path):
+def test_its_history_lists_whole_copies_after_a_kill_at_every_change(swap, tmp_path):
     folder, (old, new) = tmp_path / "state", map(read_bundle, (swap.old, swap.new))
 
     def note(bundle):
         StateFolder(folder).note_holding(bundle)
+
+    def begin():
+        shutil.rmtree(folder, ignore_errors=True)
+        note(old)
+
+    begin()
+    for _ in after_every_kill(begin, lambda: note(new), ("os.rename", "os.remove", "os.rmdir")):
+        record = StateFolder(folder)
+        held = [folder / "bundles" / each.name for each in read_history(folder, record.current.name)]
+        assert [record.read_bundle(copy).plan for copy in held] in ([old.plan], [new.plan, old.plan])
+
+
+def test_applys_state_folder_names_a_whole_copy_after_a_kill_at_every_change(swap, tmp_path):
+    folder, (old, new) = tmp_path / "state", map(read_bundle, (swap.old, swap.new))
+
+    def note(bundle):
+        StateFolder(folder, keeps_history=False).note_holding(bundle)
 
     note(old)
     clean = tree(folder)
