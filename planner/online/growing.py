@@ -17,13 +17,14 @@ class GrowingPlanner(Planner):
     """It plans on the `widest` network, and holds back what that has beyond the present one, at first `network`."""
 
     def __init__(self, network: Network, *, widest: Network, **options: Any) -> None:
-        self._first = network
+        self._first = None if network is widest else network
         super().__init__(widest, **options)
 
     def _start_search(self, earlier: Plan | None) -> Search:
         self._search = super()._start_search(earlier)
         self._present = self._search.topology
-        self.grow_to(self._first)
+        if self._first is not None:
+            self.grow_to(self._first)
         return self._search
 
     def grow_to(self, network: Network) -> None:

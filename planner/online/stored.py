@@ -75,7 +75,8 @@ class StoredPlanner(Planner):
     def certified(self, names: Iterable[str] | None = None) -> list[tuple[Demand, float]]:
         """All demands, or those of these that there are, each with its certificate as of now."""
         with self._lock:
-            found = ((self._demands.get(n), self._admitted.entry_by_id.get(n)) for n in names or self._demands)
+            wanted = self._demands if names is None else names
+            found = ((self._demands.get(n), self._admitted.entry_by_id.get(n)) for n in wanted)
             return [(d, self._search.loss_model.availability(entry.loss) if entry else 0.0) for d, entry in found if d]
 
     def kept(self) -> dict[str, StoredDemand]:

@@ -28,7 +28,10 @@ class EarlierBundle:
 
 def bundle_history(inventory: str | Path) -> list[EarlierBundle]:
     """The bundle that an inventory's switches hold, and then up to ten before it, latest first."""
-    record = StateFolder(read_inventory(inventory).state)
+    return _history_in(StateFolder(read_inventory(inventory).state))
+
+
+def _history_in(record: StateFolder) -> list[EarlierBundle]:
     held = read_history(record.folder, record.current.name if record.current else None)
     return [EarlierBundle(record.folder / BUNDLES / each.name, each.since) for each in held if record.current]
 
@@ -46,7 +49,8 @@ def rollback(
 
     Where its labels or ids have come to mean something else since, it is compiled anew around those in use.
     """
-    history, record = bundle_history(inventory), StateFolder(read_inventory(inventory).state)
+    record = StateFolder(read_inventory(inventory).state)
+    history = _history_in(record)
     if not 1 <= to < len(history):
         there = f"{record.folder} has {counted(max(len(history) - 1, 0), 'earlier bundle')}"
         raise InputError(Problem("bad-value", f"there is no bundle {to} to return to; {there}"))

@@ -43,13 +43,12 @@ class Caller:
         return owner.name if (owner := self._owners.of(demand_id)) and owner.tenant == self.tenant.name else None
 
     def has_it_in(self, compiled: CompiledPlan | None, demand_id: str) -> bool:
-        """Whether a plan's demand of that id is today's. An earlier one may have been someone else's."""
-        return compiled is not None and compiled.revision >= self._promises.came_in(demand_id)
+        """Whether the caller may see a plan's demand of that id. An earlier one may have been another tenant's."""
+        return not self.tenant or (compiled is not None and compiled.revision >= self._promises.came_in(demand_id))
 
     def certified(self) -> list[tuple[Demand, float]]:
         """The caller's demands, each with its certificate."""
-        ids = self._owners.ids_of(self.tenant.name) if self.tenant else None
-        return [] if ids == [] else self._promises.planner.certified(ids)
+        return self._promises.planner.certified(self._owners.ids_of(self.tenant.name) if self.tenant else None)
 
     def with_ids(self, demand: Demand) -> Demand:
         """A demand that was asked for in the caller's names, in the planner's. Raises ForbiddenError and InputError."""

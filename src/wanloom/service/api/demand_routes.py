@@ -191,9 +191,8 @@ def report_as_host(caller: Calling, name: Named, report: b.HostReport) -> b.Host
     parts = []
     for own in report.pairs:
         found = caller.find(own.demand) or ""
-        is_in_plan = not caller.tenant or caller.has_it_in(in_force, found)
         grants, demand = (
-            in_force.grants_by_demand.get(found, ()) if is_in_plan else (),
+            in_force.grants_by_demand.get(found, ()) if caller.has_it_in(in_force, found) else (),
             controller.promises.planner.demand(found),
         )
         match, narrower, part = None, list[str](), (0.0, 0.0)

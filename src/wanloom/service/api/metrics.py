@@ -80,8 +80,7 @@ class _OfDemands(Collector):
             pairs = [
                 ((name, str(each.pair)), each)
                 for each in agent.pairs
-                if (name := caller.name_of(each.demand))
-                and (not caller.tenant or caller.has_it_in(in_force, each.demand))
+                if (name := caller.name_of(each.demand)) and caller.has_it_in(in_force, each.demand)
             ]
             over = ((labels, each.is_over_rate) for labels, each in pairs)
             yield _gauge("pair_over_rate", "Whether a pair sends above its rate.", over, "demand", "pair")
